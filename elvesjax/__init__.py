@@ -1,0 +1,50 @@
+"""Recover a lightning discharge from an orbital camera's film of its elve.
+
+    recording = elvesjax.read("event.h5")
+    result = elvesjax.reconstruct(recording)
+    print(result.summary())
+
+The names in `__all__` are the public interface. Everything else may change.
+"""
+
+import importlib
+import sys
+from types import ModuleType
+from typing import Any
+
+from elvesjax.version import __version__
+
+# Loaded on first use, so that `elvesjax --help` does not wait for JAX.
+_HOMES = {
+    "Camera": "instrument.camera",
+    "Current": "physics.current",
+    "ElvesError": "errors",
+    "Parameters": "physics.parameters",
+    "Prior": "posterior.prior",
+    "Recording": "recording.recording",
+    "Result": "posterior.result",
+    "Waveform": "physics.current",
+    "expected_signal": "simulate.integral",
+    "read": "recording.read",
+    "reconstruct": "reconstruct",
+}
+
+__all__ = ["__version__", *_HOMES]
+
+
+class _Package(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'elvesjax' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"elvesjax.{_HOMES[name]}"), name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Importing the module `reconstruct` would otherwise hide the function of that name.
+        if not (name in _HOMES and isinstance(value, ModuleType)):
+            super().__setattr__(name, value)
+
+    def __dir__(self) -> list[str]:
+        return __all__
+
+
+sys.modules[__name__].__class__ = _Package

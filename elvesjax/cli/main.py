@@ -1,0 +1,65 @@
+"""The entry point: parse the call, run one command, and turn errors into one line."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from elvesjax.errors import ElvesError, UsageError
+from elvesjax.version import __version__
+
+# Each is a module here with `add_arguments(parser)` and `run(arguments) -> int`. They import JAX
+# only inside `run`, so that `--help` is quick.
+COMMANDS = {
+    "demo": "simulate an elve, reconstruct it and show the result",
+    "reconstruct": "recover the discharge behind each elve in recordings",
+    "find": "list the elves in long recordings",
+    "info": "say what a recording, result or checkpoint holds",
+    "compare": "weigh the explanations of an elve's rings",
+    "plot": "draw a recording or a result",
+    "simulate": "write a model event, or a database of them",
+    "train": "train a network from a recipe",
+    "validate": "measure accuracy and calibration on model events",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See `{self.prog} --help`.")
+
+
+def _parser(words: Sequence[str]) -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="elvesjax",
+        description="Recover a lightning discharge from an orbital camera's film of its elve.",
+        epilog="Units are km, µs and degrees. Start with `elvesjax demo`.",
+    )
+    parser.add_argument("--version", action="version", version=f"elvesjax {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, purpose in COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+        if name in words[:1]:
+            module = importlib.import_module(f"elvesjax.cli.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line. Returns 0, 1 if a file could not be used, or 2 for a wrong call."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    try:
+        arguments = _parser(words).parse_args(words)
+        from elvesjax.cli.cache import keep_compiled_code
+
+        keep_compiled_code()
+        return arguments.run(arguments)
+    except ElvesError as error:
+        print(f"elvesjax: {' '.join(str(error).split())}", file=sys.stderr)
+        return 2 if isinstance(error, UsageError) else 1
+    except KeyboardInterrupt:
+        print("elvesjax: interrupted.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        return 141

@@ -1,0 +1,1 @@
+"""The ring finder, summaries, projections and histograms."""

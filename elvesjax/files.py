@@ -1,0 +1,76 @@
+"""Reading and writing files without losing anything."""
+
+import codecs
+import hashlib
+import os
+import tomllib
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from elvesjax.errors import ElvesError, UsageError
+
+PathLike = str | os.PathLike[str]
+
+_LARGEST_TOML = 16 * 2**20
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextmanager
+def atomic_path(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
+    """Yield a scratch path that becomes `path` only if the block ends without an error."""
+    target = Path(path)
+    if target.is_dir():
+        raise UsageError(f"{target} is a folder. Give the name of a file to write.")
+    if target.exists() and any(Path(each).exists() and target.samefile(each) for each in inputs):
+        raise UsageError(f"{target} is an input and will not be overwritten. Choose another name.")
+    scratch = target.with_name(f".{uuid.uuid4().hex}.part{target.suffix}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield scratch
+            scratch.replace(target)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else str(error)
+        raise ElvesError(f"cannot write {target}: {reason}. Choose another place.") from error
+
+
+def checksum(path: PathLike) -> str:
+    """The SHA-256 of a file, in hexadecimal."""
+    with Path(path).open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def decode_text(raw: bytes) -> str:
+    """Decode text as editors and spreadsheets save it, with every line ending in a newline."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
+    head = raw[:256]
+    if encoding is None and head.count(0) > len(head) // 3:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        # Our formats keep their meaning in ASCII, on which the legacy code pages agree.
+        text = raw.decode("latin-1")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+
+
+def read_toml(path: PathLike, what: str) -> dict[str, Any]:
+    """Parse a TOML file. `what` names it in errors, such as "camera file"."""
+    try:
+        if Path(path).stat().st_size > _LARGEST_TOML:
+            raise UsageError(f"{path} is too large for a {what}. Is it the right file?")
+        return tomllib.loads(decode_text(Path(path).read_bytes()))
+    except OSError as error:
+        raise UsageError(f"cannot read the {what} {path}: {error.strerror}.") from error
+    except tomllib.TOMLDecodeError as error:
+        raise UsageError(f"the {what} {path} is not valid TOML: {error}.") from error

@@ -1,0 +1,1 @@
+"""Likelihoods and the samplers that use them, and ABC."""

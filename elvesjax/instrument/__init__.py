@@ -1,0 +1,1 @@
+"""Cameras, their blur and their counting."""

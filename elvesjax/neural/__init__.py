@@ -1,0 +1,1 @@
+"""The neural posterior estimator: bank, network, training and checkpoints."""

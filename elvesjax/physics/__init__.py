@@ -1,0 +1,1 @@
+"""Geometry, the dipole and its current."""

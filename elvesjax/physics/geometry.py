@@ -1,0 +1,75 @@
+"""Points and light paths over a spherical Earth.
+
+The origin is at sea level under the camera, with z up. Every formula avoids the difference of two
+numbers near the Earth's radius, which float32 cannot hold.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+EARTH_RADIUS = 6371.0  # km
+LIGHT_SPEED = 0.299792458  # km/µs
+
+Field = Float[ArrayLike, "..."]
+
+
+class Vector(NamedTuple):
+    """Three components as separate arrays, which vectorises better than a trailing axis."""
+
+    x: Float[Array, "..."]
+    y: Float[Array, "..."]
+    z: Float[Array, "..."]
+
+
+def dot(a: Vector, b: Vector) -> Float[Array, "..."]:
+    return a.x * b.x + a.y * b.y + a.z * b.z
+
+
+def step(start: Vector, direction: Vector, length: Field) -> Vector:
+    """The point `length` along `direction` from `start`."""
+    return Vector(*(a + length * b for a, b in zip(start, direction, strict=True)))
+
+
+def offset(start: Vector, end: Vector) -> Vector:
+    return Vector(end.x - start.x, end.y - start.y, end.z - start.z)
+
+
+def point_at_altitude(x: Field, y: Field, altitude: Field) -> Vector:
+    """The point with Cartesian `x` and `y` that lies `altitude` above sea level."""
+    x, y = jnp.asarray(x), jnp.asarray(y)
+    radius = EARTH_RADIUS + altitude
+    range_squared = x**2 + y**2
+    return Vector(x, y, altitude - range_squared / (radius + jnp.sqrt(radius**2 - range_squared)))
+
+
+def vertical(point: Vector, altitude: Field) -> Vector:
+    """The local vertical at a point whose altitude is known."""
+    curvature = 1 / (EARTH_RADIUS + jnp.asarray(altitude))
+    return Vector(point.x * curvature, point.y * curvature, (point.z + EARTH_RADIUS) * curvature)
+
+
+class LayerPoint(NamedTuple):
+    """Where a sight line meets the layer."""
+
+    position: Vector
+    distance: Float[Array, "..."]  # from the camera
+    cos_zenith: Float[Array, "..."]  # of the camera, as seen from there
+
+
+def meet_layer(sight: Vector, orbit: Field, altitude: Field) -> LayerPoint:
+    """Follow unit sight lines from the camera down to the sphere at `altitude`."""
+    along = -sight.z * (EARTH_RADIUS + orbit)
+    excess = (orbit - altitude) * (2 * EARTH_RADIUS + orbit + altitude)
+    # The floor keeps sight lines beyond the limb finite.
+    half_chord = jnp.sqrt(jnp.maximum(along**2 - excess, 1.0))
+    distance = excess / (along + half_chord)
+    position = Vector(distance * sight.x, distance * sight.y, orbit + distance * sight.z)
+    return LayerPoint(position, distance, half_chord / (EARTH_RADIUS + altitude))
+
+
+def arrival_delay(source: Vector, point: LayerPoint) -> Float[Array, "..."]:
+    """The time from the source to the layer and on to the camera."""
+    ray = offset(source, point.position)
+    return (jnp.sqrt(dot(ray, ray)) + point.distance) / LIGHT_SPEED

@@ -1,0 +1,1 @@
+"""Priors, parameter transforms and the result type."""

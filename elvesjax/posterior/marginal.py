@@ -1,0 +1,105 @@
+"""The prior of one quantity: a few shapes that can be written in a file."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+
+from elvesjax.errors import UsageError, unknown_name
+
+_KEYS = ("uniform", "log_uniform", "normal", "within", "near_low")
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """A bounded distribution, or a fixed value where `low` equals `high`.
+
+    `normal` is the mean and σ of a Gaussian cut off at the bounds. `near_low` is the share and σ
+    of a half-Gaussian at the lower bound, mixed into a uniform distribution.
+    """
+
+    low: float
+    high: float
+    logarithmic: bool = False
+    normal: tuple[float, float] | None = None
+    near_low: tuple[float, float] | None = None
+
+    @property
+    def fixed(self) -> bool:
+        return self.low == self.high
+
+    def distribution(self) -> dist.Distribution:
+        if self.fixed:
+            return dist.Delta(self.low)
+        if self.logarithmic:
+            return dist.LogUniform(self.low, self.high)
+        if self.normal:
+            return dist.TruncatedNormal(*self.normal, low=self.low, high=self.high)
+        flat = dist.Uniform(self.low, self.high)
+        if not self.near_low:
+            return flat
+        share, width = self.near_low
+        heap = dist.TruncatedNormal(self.low, width, low=self.low, high=self.high)
+        choice = dist.Categorical(jnp.array([1 - share, share]))
+        return dist.MixtureGeneral(choice, [flat, heap], support=flat.support)
+
+    def to_entry(self) -> float | dict[str, list[float]]:
+        """The form that `parse_marginal` reads."""
+        bounds = [self.low, self.high]
+        if self.fixed:
+            return self.low
+        if self.normal:
+            return {"normal": list(self.normal), "within": bounds}
+        heap = {"near_low": list(self.near_low)} if self.near_low else {}
+        return {"log_uniform" if self.logarithmic else "uniform": bounds, **heap}
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def parse_marginal(name: str, entry: Any, possible: tuple[float, float]) -> Marginal:
+    """Read a number or a table such as `{ uniform = [0, 20] }`, within the `possible` values."""
+    if _is_number(entry):
+        marginal = Marginal(float(entry), float(entry))
+    elif isinstance(entry, Mapping):
+        marginal = _parse_table(name, entry, possible)
+    else:
+        raise UsageError(f"give {name} a number, or a table such as {{ uniform = [0, 20] }}.")
+    if marginal.low < possible[0] or marginal.high > possible[1]:
+        raise UsageError(f"{name} must stay between {possible[0]:g} and {possible[1]:g}.")
+    return marginal
+
+
+def _parse_table(name: str, entry: Mapping[str, Any], possible: tuple[float, float]) -> Marginal:
+    pairs = {}
+    for key, pair in entry.items():
+        if key not in _KEYS:
+            raise UsageError(f"in the prior of {name}: {unknown_name('key', key, _KEYS)}")
+        if not (isinstance(pair, list | tuple) and len(pair) == 2 and all(map(_is_number, pair))):
+            raise UsageError(f"{name}.{key} takes two numbers, such as [0, 20].")
+        pairs[key] = (float(pair[0]), float(pair[1]))
+
+    if set(pairs) in ({"uniform"}, {"uniform", "near_low"}):
+        marginal = Marginal(*pairs["uniform"], near_low=pairs.get("near_low"))
+    elif set(pairs) == {"log_uniform"}:
+        marginal = Marginal(*pairs["log_uniform"], logarithmic=True)
+    elif set(pairs) in ({"normal"}, {"normal", "within"}):
+        mean, sd = pairs["normal"]
+        if sd <= 0:
+            raise UsageError(f"{name}.normal is [mean, σ], and σ must be above 0.")
+        reach = (max(mean - 5 * sd, possible[0]), min(mean + 5 * sd, possible[1]))
+        marginal = Marginal(*pairs.get("within", reach), normal=(mean, sd))
+    else:
+        raise UsageError(f"give {name} exactly one of uniform, log_uniform and normal.")
+
+    if marginal.low >= marginal.high:
+        raise UsageError(f"the prior of {name} is empty. Give its lower bound first.")
+    if marginal.logarithmic and marginal.low <= 0:
+        raise UsageError(f"{name}.log_uniform needs a lower bound above 0.")
+    if marginal.near_low and not (0 < marginal.near_low[0] < 1 and marginal.near_low[1] > 0):
+        raise UsageError(f"{name}.near_low is [share between 0 and 1, σ above 0].")
+    return marginal

@@ -1,0 +1,38 @@
+"""One cleaned window of a recording: what every method of inference starts from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from elvesjax.instrument.camera import Camera
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """The frames of one elve, with their mask, background and noise.
+
+    `values` are as recorded, and 0 where not `valid`. `excess` is the elve's own light in them:
+    linear in the signal, with pile-up undone and the background taken off, and 0 where not valid.
+    The background, its standard error and the `noise` of a quiet frame are in the units of
+    `excess`, whose variance is noise² + `variance_per_signal` × signal.
+
+    For raw counts, `values` is Poisson about the piled-up sum of signal and background. For every
+    other `kind`, `values` is the signal plus the background plus noise.
+    """
+
+    values: Float[np.ndarray, "frame x y"]
+    excess: Float[np.ndarray, "frame x y"]
+    valid: Bool[np.ndarray, "frame x y"]
+    background: Float[np.ndarray, "x y"]
+    background_error: Float[np.ndarray, "x y"]
+    noise: Float[np.ndarray, "x y"]
+    variance_per_signal: float
+    kind: str
+    camera: Camera  # with this event's orbit, and the user's flat field as its sensitivity
+    frames: tuple[int, int]  # where the window lies in the recording
+    decisions: tuple[str, ...] = ()  # what reading and cleaning did, in words
+    path: str | None = None
+    start_time: float | None = None  # Unix seconds of the window's first frame
+    sub_satellite: tuple[float, float] | None = None  # latitude and longitude
+    heading: float | None = None  # of the camera's +x axis, clockwise from north

@@ -1,0 +1,1 @@
+"""The deterministic integral and the Monte Carlo beams."""

@@ -1,0 +1,1 @@
+"""Calibration, accuracy and wrong-model studies."""
