@@ -1,0 +1,114 @@
+"""From expected light to the numbers that a camera writes."""
+
+import math
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float, Int
+
+from elvesjax.errors import ElvesError
+from elvesjax.instrument.camera import Camera
+from elvesjax.instrument.poisson import poisson
+from elvesjax.instrument.readout import Adc, PhotonCounter
+
+Seed = int | np.random.SeedSequence | np.random.Generator
+_Light = TypeVar("_Light", bound=Any)
+
+
+def _loss_per_photon(camera: Camera) -> float:
+    readout = camera.readout
+    return readout.dead_time / camera.frame_length if isinstance(readout, PhotonCounter) else 0.0
+
+
+def largest_mean_count(camera: Camera) -> float:
+    """The most that pile-up lets a pixel count on average: 184 for Mini-EUSO."""
+    loss = _loss_per_photon(camera)
+    return 1 / (math.e * loss) if loss else math.inf
+
+
+def pile_up(mean: _Light, camera: Camera) -> _Light:
+    """The mean count of `mean` photons in a frame. NumPy in, NumPy out; JAX in, JAX out."""
+    loss = _loss_per_photon(camera)
+    exp = jnp.exp if isinstance(mean, jax.Array) else np.exp
+    return mean * exp(mean * -loss) if loss else mean
+
+
+def undo_pile_up(counts: ArrayLike, camera: Camera) -> Float[np.ndarray, "..."]:
+    """The smaller number of photons that piles up to `counts`, as float32.
+
+    Counts above the largest possible mean give the number of photons at that largest mean.
+    """
+    counts = np.asarray(counts)
+    loss = _loss_per_photon(camera)
+    if not loss:
+        return counts.astype(np.float32)
+    if counts.dtype == np.uint8 and counts.size > 256:
+        return undo_pile_up(np.arange(256), camera).take(counts)
+    # Solve w·exp(−w) = z from the series about its maximum. scipy's lambertw is complex and slow.
+    z = np.minimum(counts.astype(float) * loss, 1 / math.e)
+    p = np.sqrt(2 * np.maximum(1 - math.e * z, 0))
+    w = np.where(z < 0.2, z * (1 + z), 1 - p * (1 - p * (1 / 3 - 11 / 72 * p)))
+    for _ in range(3):
+        w -= (w - z * np.exp(w)) / np.maximum(1 - w, 1e-4)
+    return (w / loss).astype(np.float32)
+
+
+def _switch_blocks(
+    counts: Int[np.ndarray, "frame x y"],
+    photons: Float[np.ndarray, "frame x y"],
+    camera: Camera,
+    counter: PhotonCounter,
+    random: np.random.Generator,
+) -> None:
+    """Redraw each block at its low sensitivity, from the frame after the one that dazzled it."""
+    for x in range(0, counts.shape[1], counter.block):
+        for y in range(0, counts.shape[2], counter.block):
+            block = np.s_[x : x + counter.block, y : y + counter.block]
+            bright = (counts[:, *block] > counter.switch_counts).sum(axis=(1, 2))
+            dazzled = np.flatnonzero(bright >= counter.switch_pixels)
+            if dazzled.size:
+                after = (slice(dazzled[0] + 1, None), *block)
+                dimmed = photons[after] * counter.switched_sensitivity
+                counts[after] = poisson(pile_up(dimmed, camera), random)
+
+
+def _digitise(
+    photoelectrons: Int[np.ndarray, "frame x y"], adc: Adc, random: np.random.Generator
+) -> Int[np.ndarray, "frame x y"]:
+    noise = adc.noise * random.standard_normal(photoelectrons.shape, np.float32)
+    codes = np.rint(adc.baseline + adc.gain * photoelectrons + noise)
+    return np.clip(codes, 0, adc.full_scale).astype(np.min_scalar_type(int(adc.full_scale)))
+
+
+def record(
+    signal: Float[ArrayLike, "frame x y"],
+    background: Float[ArrayLike, "..."],
+    camera: Camera,
+    seed: Seed,
+) -> Int[np.ndarray, "frame x y"]:
+    """What the camera writes when it expects `signal` + `background` photoelectrons a frame.
+
+    `background` is a number or a map [x, y]; neither it nor `signal` is scaled by the camera's
+    sensitivity here. Dead pixels read 0. A photon counter gives counts with pile-up and block
+    switching (uint8 where pile-up keeps them in that range), and an ADC gives its codes.
+    """
+    random = np.random.default_rng(seed)
+    alive = np.asarray(camera.sensitivity) > 0
+    photons = np.asarray(signal, np.float32) + np.asarray(background, np.float32)
+    if not photons.max() < 1e9:
+        raise ElvesError("the expected counts are not finite, or too large to be counted.")
+    np.maximum(photons, 0, out=photons)
+    if not alive.all():
+        photons *= alive
+    readout = camera.readout
+    if isinstance(readout, Adc):
+        return _digitise(poisson(photons, random), readout, random) * alive
+    counts = poisson(pile_up(photons, camera), random)
+    most = counts.max()
+    if readout.block and most > readout.switch_counts:
+        _switch_blocks(counts, photons, camera, readout, random)
+    if largest_mean_count(camera) > 190:
+        return counts
+    return (np.minimum(counts, 255) if most > 255 else counts).astype(np.uint8)
