@@ -1,0 +1,97 @@
+"""The expected signal of an elve: a deterministic integral, differentiable in every parameter."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from elvesjax.instrument.camera import Camera
+from elvesjax.physics.current import GAUSSIAN_PULSE, Source
+from elvesjax.physics.parameters import Parameters
+from elvesjax.simulate.footprint import Patch, footprints, patches
+from elvesjax.simulate.light_curve import light_curves, source_spectrum
+from elvesjax.simulate.resolution import Resolution, choose_resolution, is_known
+
+_UNIT = 1e4  # km²; brings the signal near 1
+
+
+def expected_signal(
+    parameters: Parameters,
+    camera: Camera,
+    frames: int = 128,
+    current: Source = GAUSSIAN_PULSE,
+    resolution: Resolution | None = None,
+) -> Float[Array, "frame x y"]:
+    """The elve's mean signal in each bin, with `peak` in the brightest.
+
+    There is no background, pile-up or noise in it. It works under `jax.jit`, `jax.vmap` and
+    `jax.grad`, with `frames` static. Leave `resolution` out, and it is chosen to suit the current.
+    """
+    curves = unit_curves(parameters, camera, frames, current, resolution)
+    return _as_cube(scale_to_peak(curves, parameters.peak), camera.shape)
+
+
+def unit_signal(
+    parameters: Parameters,
+    camera: Camera,
+    frames: int = 128,
+    current: Source = GAUSSIAN_PULSE,
+    resolution: Resolution | None = None,
+) -> Float[Array, "frame x y"]:
+    """The signal before it is scaled to `peak`: linear in the source power."""
+    return _as_cube(unit_curves(parameters, camera, frames, current, resolution), camera.shape)
+
+
+def unit_curves(
+    parameters: Parameters,
+    camera: Camera,
+    frames: int = 128,
+    current: Source = GAUSSIAN_PULSE,
+    resolution: Resolution | None = None,
+) -> Float[Array, "pixel frame"]:
+    """`unit_signal` in the layout that it is computed in. Likelihoods save a transpose with it."""
+    resolution = resolution or choose_resolution(parameters, camera, current)
+    thin = is_known(parameters.layer_sigma) and not parameters.layer_sigma
+    return _unit_curves(parameters, camera, current, frames, resolution, thin)
+
+
+@jax.jit
+def scale_to_peak(signal: Float[Array, "*bins"], peak: Float[Array, ""]) -> Float[Array, "*bins"]:
+    """Scale the brightest bin to `peak`, and drop the integral's slight undershoots."""
+    return jnp.maximum(signal, 0.0) * (peak / jnp.maximum(signal.max(), 1e-12))
+
+
+@partial(jax.jit, static_argnames="shape")
+def _as_cube(
+    curves: Float[Array, "pixel frame"], shape: tuple[int, ...]
+) -> Float[Array, "frame x y"]:
+    # Fused with the transpose, the loop that makes the curves would not vectorise.
+    return jax.lax.optimization_barrier(curves).T.reshape(-1, *shape)
+
+
+@partial(jax.jit, static_argnames=("frames", "resolution", "thin"))
+def _unit_curves(
+    parameters: Parameters,
+    camera: Camera,
+    current: Source,
+    frames: int,
+    resolution: Resolution,
+    thin: bool,
+) -> Float[Array, "pixel frame"]:
+    parameters = Parameters(*(jnp.asarray(value, float) for value in parameters))
+    if thin:
+        parameters = parameters._replace(layer_sigma=0.0)
+    source = source_spectrum(current, parameters, camera.frame_length, resolution)
+
+    def curves(patch: Patch) -> Float[Array, "pixel frame"]:
+        light = footprints(
+            parameters, camera, patch._replace(weight=_UNIT * patch.weight), resolution
+        )
+        return light_curves(light, source, parameters.t0, frames, resolution.levels)
+
+    parts = patches(parameters, camera, resolution.subdivisions)
+    if len(parts.sigma) == 1:
+        return curves(jax.tree.map(lambda leaf: leaf[0], parts))
+    nothing = jnp.zeros((parts.weight.shape[-1], frames))
+    return jax.lax.scan(lambda total, patch: (total + curves(patch), None), nothing, parts)[0]
