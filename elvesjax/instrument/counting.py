@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import ArrayLike, Float, Int, Shaped
 
 from elvesjax.errors import ElvesError
 from elvesjax.instrument.camera import Camera
@@ -15,6 +15,8 @@ from elvesjax.instrument.readout import Adc, PhotonCounter
 
 Seed = int | np.random.SeedSequence | np.random.Generator
 _Light = TypeVar("_Light", bound=Any)
+
+_BINS_AT_ONCE = 51_000
 
 
 def _loss_per_photon(camera: Camera) -> float:
@@ -70,16 +72,28 @@ def _switch_blocks(
             dazzled = np.flatnonzero(bright >= counter.switch_pixels)
             if dazzled.size:
                 after = (slice(dazzled[0] + 1, None), *block)
-                dimmed = photons[after] * counter.switched_sensitivity
-                counts[after] = poisson(pile_up(dimmed, camera), random)
+                counts[after] = _read_out(
+                    photons[after] * counter.switched_sensitivity, camera, random
+                )
 
 
-def _digitise(
-    photoelectrons: Int[np.ndarray, "frame x y"], adc: Adc, random: np.random.Generator
-) -> Int[np.ndarray, "frame x y"]:
-    noise = adc.noise * random.standard_normal(photoelectrons.shape, np.float32)
-    codes = np.rint(adc.baseline + adc.gain * photoelectrons + noise)
-    return np.clip(codes, 0, adc.full_scale).astype(np.min_scalar_type(int(adc.full_scale)))
+def _value_type(camera: Camera) -> np.dtype:
+    if isinstance(camera.readout, Adc):
+        return np.min_scalar_type(int(camera.readout.full_scale))
+    return np.dtype(np.uint8 if largest_mean_count(camera) < 190 else np.int32)
+
+
+def _read_out(
+    photons: Float[np.ndarray, "frame x y"], camera: Camera, random: np.random.Generator
+) -> Shaped[np.ndarray, "frame x y"]:
+    counts = poisson(pile_up(photons, camera), random)
+    adc = camera.readout
+    if not isinstance(adc, Adc):
+        most = np.iinfo(_value_type(camera)).max
+        return np.minimum(counts, most) if counts.max(initial=0) > most else counts
+    noise = adc.noise * random.standard_normal(counts.shape, np.float32)
+    codes = np.clip(np.rint(adc.baseline + adc.gain * counts + noise), 0, adc.full_scale)
+    return codes * (np.asarray(camera.sensitivity) > 0)
 
 
 def record(
@@ -95,20 +109,27 @@ def record(
     switching (uint8 where pile-up keeps them in that range), and an ADC gives its codes.
     """
     random = np.random.default_rng(seed)
-    alive = np.asarray(camera.sensitivity) > 0
-    photons = np.asarray(signal, np.float32) + np.asarray(background, np.float32)
-    if not photons.max() < 1e9:
+    signal = np.asarray(signal, np.float32)
+    if not (signal.min() > -1e9 and signal.max() + np.max(background) < 1e9):
         raise ElvesError("the expected counts are not finite, or too large to be counted.")
-    np.maximum(photons, 0, out=photons)
-    if not alive.all():
-        photons *= alive
-    readout = camera.readout
-    if isinstance(readout, Adc):
-        return _digitise(poisson(photons, random), readout, random) * alive
-    counts = poisson(pile_up(photons, camera), random)
-    most = counts.max()
-    if readout.block and most > readout.switch_counts:
-        _switch_blocks(counts, photons, camera, readout, random)
-    if largest_mean_count(camera) > 190:
-        return counts
-    return (np.minimum(counts, 255) if most > 255 else counts).astype(np.uint8)
+    alive = (np.asarray(camera.sensitivity) > 0).astype(np.float32)
+    sky = np.asarray(background, np.float32) * alive
+
+    def photons(frames: slice) -> Float[np.ndarray, "frame x y"]:
+        total = signal[frames] * alive
+        total += sky
+        return np.maximum(total, 0) if total.min() < 0 else total
+
+    values = np.empty(signal.shape, _value_type(camera))
+    stride = max(1, _BINS_AT_ONCE // alive.size)
+    for first in range(0, len(signal), stride):
+        frames = slice(first, first + stride)
+        values[frames] = _read_out(photons(frames), camera, random)
+    counter = camera.readout
+    if (
+        isinstance(counter, PhotonCounter)
+        and counter.block
+        and values.max() > counter.switch_counts
+    ):
+        _switch_blocks(values, photons(slice(None)), camera, counter, random)
+    return values

@@ -9,9 +9,9 @@ import math
 import numpy as np
 from jaxtyping import Float, Int
 
-_CHUNK = 2**15  # bins whose work arrays stay in the processor's cache
 _LARGEST_WALKED_MEAN = 10.0
-_UNIFORM_STEP = 2.0**-24
+_LONGEST_WALK = 50  # at that mean, a larger count is rarer than 1e-18
+_UNIFORM_BITS = 23
 
 
 def _short_walk(
@@ -35,46 +35,39 @@ def _full_walk(
 ) -> Int[np.ndarray, " bin"]:
     """The Poisson quantile of `uniform`, in float64 so that the far tail is right."""
     counts = np.zeros(mean.size, np.int32)
-    live = np.arange(mean.size)
     term = np.exp(-mean)
     rest = uniform - term
-    k = 0
-    while live.size:
-        taken = np.zeros(live.size, np.uint8)
-        for _ in range(12):
-            k += 1
-            taken += (rest > 0).view(np.uint8)
-            term *= mean
-            term *= 1 / k
-            rest -= term
-        counts[live] += taken
-        keep = np.flatnonzero((rest > 0) & (term > 1e-17))
-        live, mean, term, rest = live[keep], mean[keep], term[keep], rest[keep]
+    for k in range(1, _LONGEST_WALK):
+        beyond = rest > 0
+        if k % 4 == 0 and not beyond.any():
+            break
+        counts += beyond
+        term *= mean / k
+        rest -= term
     return counts
 
 
 def poisson(mean: Float[np.ndarray, "..."], random: np.random.Generator) -> Int[np.ndarray, "..."]:
-    """Independent Poisson counts about `mean`, which must be finite and not negative."""
+    """Independent Poisson counts about `mean`, which must be finite and not negative.
+
+    Fastest on some 50,000 bins at a time, which stay in the processor's cache.
+    """
     flat = np.ascontiguousarray(mean, np.float32).ravel()
-    bits = random.bit_generator.random_raw((flat.size + 1) // 2).view(np.uint32)[: flat.size]
-    counts = np.empty(flat.size, np.int32)
-    unfinished = np.empty(flat.size, bool)
-    bits >>= 8
-    # A mean of 0 and the large means overflow in the short walk, and both come out right.
+    bits = random.bit_generator.random_raw((flat.size + 1) // 2).view(np.int32)[: flat.size]
+    bits &= 2**_UNIFORM_BITS - 1
+    uniform = bits.astype(np.float32)
+    uniform += np.float32(0.5)
+    uniform *= np.float32(2.0**-_UNIFORM_BITS)
+    sample = np.minimum(flat[::37], _LARGEST_WALKED_MEAN)
+    typical = float(sample.sum()) / max(sample.size, 1)
+    steps = int(typical + 3 * math.sqrt(typical)) + 2
+    # A mean of 0 overflows here and still counts 0. Large means are drawn afresh below.
     with np.errstate(all="ignore"):
-        for start in range(0, flat.size, _CHUNK):
-            part = slice(start, start + _CHUNK)
-            typical = float(np.minimum(flat[part][::37], _LARGEST_WALKED_MEAN).mean())
-            steps = int(typical + 3 * math.sqrt(typical)) + 2
-            uniform = bits[part].view(np.int32).astype(np.float32)
-            uniform += np.float32(0.5)
-            uniform *= np.float32(_UNIFORM_STEP)
-            counts[part] = walked = _short_walk(flat[part], uniform, steps)
-            unfinished[part] = (walked == steps) | (flat[part] > _LARGEST_WALKED_MEAN)
-    left = np.flatnonzero(unfinished)
-    is_large = flat[left] > _LARGEST_WALKED_MEAN
-    large, small = left[is_large], left[~is_large]
+        walked = _short_walk(flat, uniform, steps)
+    is_large = flat > _LARGEST_WALKED_MEAN
+    large, unfinished = np.flatnonzero(is_large), np.flatnonzero((walked == steps) & ~is_large)
+    counts = walked.astype(np.int32)
     counts[large] = random.poisson(flat[large])
-    finer = (bits[small] + random.random(small.size)) * _UNIFORM_STEP
-    counts[small] = _full_walk(flat[small].astype(float), finer)
+    finer = (bits[unfinished] + random.random(unfinished.size)) * 2.0**-_UNIFORM_BITS
+    counts[unfinished] = _full_walk(flat[unfinished].astype(float), finer)
     return counts.reshape(np.shape(mean))
