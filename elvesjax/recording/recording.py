@@ -2,26 +2,43 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Float
 
 from elvesjax.instrument.camera import Camera
+
+
+class Frames(Protocol):
+    """An array [frame, x, y], or a stand-in that reads frames from its file when sliced."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: Any, /) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
     """Frames from a camera, with what the file says about them.
 
-    `kind` says what the values are: raw `counts`, counts `corrected` for pile-up, background
+    `values` of a long file stay on disk until they are sliced; `np.asarray` loads them all.
+    `kind` says what they are: raw `counts`, counts `corrected` for pile-up, background
     `subtracted`, or `adc` codes. None leaves it to be told from the values.
     """
 
-    values: Shaped[np.ndarray, "frame x y"]
+    values: Frames
     camera: Camera
-    times: Float[np.ndarray, " frame"] | None = None  # Unix seconds
+    times: Float[np.ndarray, " frame"] | None = None  # Unix seconds, NaN where invalid
     kind: str | None = None
     path: str | None = None
     truth: Mapping[str, Any] = field(default_factory=dict)  # of a model event
     decisions: tuple[str, ...] = ()
+    # The sub-satellite latitude and longitude, and the orbit height, NaN where unknown.
+    positions: Float[np.ndarray, "frame 3"] | None = None

@@ -1,0 +1,36 @@
+"""What a recording's numbers are."""
+
+import numpy as np
+from jaxtyping import Shaped
+
+from elvesjax.errors import UsageError, unknown_name
+from elvesjax.instrument.camera import Camera
+from elvesjax.instrument.readout import Adc
+
+KINDS = {
+    "counts": "raw counts",
+    "corrected": "counts already corrected for pile-up",
+    "subtracted": "background-subtracted",
+    "adc": "ADC codes",
+}
+
+
+def check_kind(kind: str) -> str:
+    if kind not in KINDS:
+        raise UsageError(unknown_name("kind", kind, KINDS))
+    return kind
+
+
+def kind_of(values: Shaped[np.ndarray, "frame x y"], camera: Camera) -> str:
+    """Tell the kind from a sample of frames."""
+    coded = isinstance(camera.readout, Adc)
+    if values.dtype.kind == "u":
+        return "adc" if coded else "counts"
+    # A pixel that never changes may hold a marker such as -1, which says nothing of the rest.
+    sample = values[:, (values != values[0]).any(axis=0)]
+    sample = sample[np.isfinite(sample)]
+    if np.count_nonzero(sample < 0) > 0.02 * sample.size:
+        return "subtracted"
+    if coded:
+        return "adc"
+    return "counts" if np.array_equal(sample, np.rint(sample)) else "corrected"

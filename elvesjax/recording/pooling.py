@@ -1,0 +1,55 @@
+"""Sums over neighbouring frames and pixels, in which faint light stands out from the noise."""
+
+from functools import cache
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from elvesjax.instrument.camera import Camera
+
+
+def frames_per_bin(camera: Camera) -> int:
+    """How many frames make a bin of about 10 µs."""
+    return max(1, round(10 / camera.frame_length))
+
+
+def bin_frames(cube: Shaped[np.ndarray, "frame ..."], size: int) -> Float[np.ndarray, "bin ..."]:
+    """Sum each `size` frames. The last bin may hold fewer."""
+    total = cube[::size].astype(np.float32)
+    for offset in range(1, size):
+        part = cube[offset::size]
+        total[: len(part)] += part
+    return total
+
+
+def sum_in_time(
+    cube: Shaped[np.ndarray, "bin ..."], before: int, after: int
+) -> Shaped[np.ndarray, "bin ..."]:
+    """Add to each bin its neighbours `before` and `after` it. Booleans combine by "or"."""
+    total = cube.copy()
+    for lag in range(1, before + 1):
+        total[lag:] += cube[:-lag]
+    for lag in range(1, after + 1):
+        total[:-lag] += cube[lag:]
+    return total
+
+
+@cache
+def _members(pixels: int, size: int, margin: int) -> Float[np.ndarray, "cell pixel"]:
+    offsets = np.arange(pixels) - np.arange(0, pixels, size)[:, None]
+    return ((offsets >= -margin) & (offsets < size + margin)).astype(np.float32)
+
+
+def pool(
+    images: Shaped[np.ndarray, "*batch x y"], size: int, margin: int = 0
+) -> Float[np.ndarray, "*batch cell_x cell_y"]:
+    """Sum cells of `size` × `size` pixels, each with a `margin` of pixels around it."""
+    rows, columns = (_members(pixels, size, margin) for pixels in images.shape[-2:])
+    return rows @ images @ columns.T
+
+
+def unpool(
+    cells: Shaped[np.ndarray, "*batch cell_x cell_y"], size: int, shape: tuple[int, ...]
+) -> Shaped[np.ndarray, "*batch x y"]:
+    """Give each pixel the value of its cell."""
+    return cells.repeat(size, axis=-1).repeat(size, axis=-2)[..., : shape[-2], : shape[-1]]
