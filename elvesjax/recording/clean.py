@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Shaped
 
 from elvesjax.errors import ElvesError, NoElveError, UsageError
 from elvesjax.instrument.camera import Camera
-from elvesjax.instrument.counting import undo_pile_up
+from elvesjax.instrument.counting import largest_mean_count, undo_pile_up
 from elvesjax.instrument.readout import Adc, PhotonCounter
 from elvesjax.recording.background import Background, Binned, estimate_background, quiet_bins
 from elvesjax.recording.event import Event
@@ -55,17 +55,18 @@ def clean(
         raise NoElveError(f"frames {start}:{stop} are blank: every pixel is dead or masked.")
 
     size = frames_per_bin(camera)
-    light = _without_pile_up(recorded, values, camera) if kind == "counts" else values
+    piled_up = kind == "counts" and largest_mean_count(camera) < np.inf
+    light = _without_pile_up(values, camera) if piled_up else values.copy()
     total, exposure = bin_frames(light, size), bin_frames(valid, size)
     variance = total if kind == "counts" else bin_frames(_local_variance(values, valid), size)
     binned = Binned(total, variance, exposure)
     quiet = quiet_bins(binned)
     background = estimate_background(binned, quiet)
-    excess = light - background.level
-    excess *= valid
+    excess = np.subtract(light, background.level, out=light)
+    np.copyto(excess, 0, where=~valid)
 
     decisions += masking
-    if light is not values:
+    if piled_up:
         decisions.append("undid pile-up")
     live = exposure.any(axis=0)
     decisions.append(
@@ -121,7 +122,7 @@ def _masked(
     valid = np.ones(recorded.shape, bool)
     decisions = []
 
-    def leave_out(bad: Bool[np.ndarray, "..."] | None, what: str) -> None:
+    def leave_out(bad: np.ndarray | None, what: str) -> None:
         if bad is not None and bad.any():
             np.logical_and(valid, ~bad, out=valid)
             decisions.append(f"masked {np.count_nonzero(bad)} {what}")
@@ -152,10 +153,10 @@ def _masked(
             decisions.append(f"masked block ({x}, {y}), switched off from frame {first[x, y]} on")
         usable &= unpool(first > 0, readout.block, usable.shape)
 
-    rates = bin_frames(activity, 16) / bin_frames(np.ones(len(values)), 16)[:, None, None]
+    rates = bin_frames(activity, 16) / np.bincount(np.arange(len(values)) // 16)[:, None, None]
     rate, floor = rates.mean(axis=0), rates[: max(1, len(values) // 16)].min(axis=0)
     working = usable & changing
-    sky = float(np.quantile(floor[working], 0.25, method="lower")) if working.any() else np.inf
+    sky = float(np.sort(floor[working])[working.sum() // 4]) if working.any() else np.inf
     # Under a sky too dark to give a pixel a dozen counts, silence does not prove it dead.
     if sky * len(values) > 12 or not counted:
         leave_out(usable & (~changing | (rate < min(0.1 * sky, 0.1))), "dead pixels")
@@ -164,23 +165,18 @@ def _masked(
     if counted:
         leave_out(hot_pixels(rate, floor, working), "hot pixels")
     if decisions:
-        values *= valid
+        np.copyto(values, 0, where=~valid)
     return _Masked(values, valid, decisions)
 
 
-def _without_pile_up(
-    recorded: Shaped[np.ndarray, "frame x y"],
-    values: Cube,
-    camera: Camera,
-) -> Cube:
-    if not (isinstance(camera.readout, PhotonCounter) and camera.readout.dead_time):
-        return values
-    counts = recorded if recorded.dtype == np.uint8 else np.minimum(values, 65535).astype(np.uint16)
+def _without_pile_up(counts: Cube, camera: Camera) -> Cube:
     # A count is thinned by the others only. Leaving itself out keeps the mean unbiased.
-    others = np.maximum(np.arange(int(counts.max()) + 1, dtype=np.float32) - 1, np.float32(1e-6))
-    factors = np.asarray(undo_pile_up(others, camera), np.float32) / others
-    light = factors.take(counts, mode="clip")
-    light *= values
+    table = np.arange(min(int(counts.max()), 65535) + 1, dtype=np.float32)
+    table[2:] *= undo_pile_up(table[1:-1], camera) / table[1:-1]
+    light = np.empty_like(counts)
+    for start in range(0, len(counts), 8):  # the indices of a few frames stay in the cache
+        part = slice(start, start + 8)
+        table.take(counts[part].astype(np.intp), mode="clip", out=light[part])
     return light
 
 

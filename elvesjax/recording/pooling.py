@@ -15,11 +15,12 @@ def frames_per_bin(camera: Camera) -> int:
 
 def bin_frames(cube: Shaped[np.ndarray, "frame ..."], size: int) -> Float[np.ndarray, "bin ..."]:
     """Sum each `size` frames. The last bin may hold fewer."""
-    total = cube[::size].astype(np.float32)
-    for offset in range(1, size):
-        part = cube[offset::size]
-        total[: len(part)] += part
-    return total
+    rows = cube.reshape(len(cube), -1).astype(np.float32, copy=False)
+    whole = len(rows) - len(rows) % size
+    total = np.ones(size, np.float32) @ rows[:whole].reshape(-1, size, rows.shape[1])
+    if whole < len(rows):
+        total = np.vstack([total, rows[whole:].sum(axis=0)])
+    return total.reshape(-1, *cube.shape[1:])
 
 
 def sum_in_time(
@@ -45,11 +46,13 @@ def pool(
 ) -> Float[np.ndarray, "*batch cell_x cell_y"]:
     """Sum cells of `size` × `size` pixels, each with a `margin` of pixels around it."""
     rows, columns = (_members(pixels, size, margin) for pixels in images.shape[-2:])
-    return rows @ images @ columns.T
+    half = rows @ images
+    return (half.reshape(-1, half.shape[-1]) @ columns.T).reshape(*half.shape[:-1], -1)
 
 
 def unpool(
     cells: Shaped[np.ndarray, "*batch cell_x cell_y"], size: int, shape: tuple[int, ...]
 ) -> Shaped[np.ndarray, "*batch x y"]:
     """Give each pixel the value of its cell."""
-    return cells.repeat(size, axis=-1).repeat(size, axis=-2)[..., : shape[-2], : shape[-1]]
+    columns = np.stack([cells] * size, axis=-1).reshape(*cells.shape[:-1], -1)
+    return columns.repeat(size, axis=-2)[..., : shape[-2], : shape[-1]]
