@@ -1,33 +1,26 @@
 """From a window of a recording to an event: mask it, and take off its background."""
 
+import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float
 
 from elvesjax.errors import ElvesError, NoElveError, UsageError
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.counting import largest_mean_count, undo_pile_up
-from elvesjax.instrument.readout import Adc, PhotonCounter
+from elvesjax.instrument.readout import Adc
 from elvesjax.recording.background import Background, Binned, estimate_background, quiet_bins
 from elvesjax.recording.event import Event
-from elvesjax.recording.kinds import KINDS, check_kind, kind_of
-from elvesjax.recording.masks import hot_pixels, saturated, switch_frames
-from elvesjax.recording.pooling import bin_frames, frames_per_bin, unpool
+from elvesjax.recording.kinds import KINDS, check_kind, is_noise_free, kind_of
+from elvesjax.recording.masks import masked
+from elvesjax.recording.pooling import bin_frames, frames_per_bin, local_variance
 from elvesjax.recording.recording import Recording
 
 FEWEST_FRAMES = 8
 _MOST_VALUES = 2**27  # in one window
-_LARGEST_VALUE = 1e12  # its square must fit in float32
 
 Cube = Float[np.ndarray, "frame x y"]
-
-
-class _Masked(NamedTuple):
-    values: Cube  # 0 where not valid
-    valid: Bool[np.ndarray, "frame x y"]
-    decisions: list[str]
 
 
 def clean(
@@ -35,14 +28,17 @@ def clean(
     frames: tuple[int, int] | None = None,
     *,
     flat_field: Float[np.ndarray, "x y"] | None = None,
-    mask: Bool[np.ndarray, "*frame x y"] | None = None,
+    mask: Bool[np.ndarray, "x y"] | None = None,
+    stray: Bool[np.ndarray, "frame x y"] | None = None,
     heading: float | None = None,
 ) -> Event:
     """Clean `frames` (first, and one past the last), or the whole recording.
 
-    `flat_field` is each pixel's relative sensitivity, and `mask` is true for what to leave out.
+    `flat_field` is each pixel's relative sensitivity. `mask` is true for the pixels to leave out,
+    and `stray` for the values in the window that hold light from something else.
     """
-    start, stop = check_frames(recording, frames)
+    longest = _MOST_VALUES // math.prod(recording.camera.shape)
+    start, stop = check_frames(recording, frames, longest)
     recorded = np.asarray(recording.values[start:stop])
     camera = recording.camera
     kind = check_kind(recording.kind or kind_of(recorded, camera))
@@ -50,7 +46,11 @@ def clean(
     if flat_field is not None:
         camera = replace(camera, sensitivity=np.asarray(camera.sensitivity) * flat_field)
         decisions.append("took the given flat field as the pixels' sensitivity")
-    values, valid, masking = _masked(recorded, kind, camera, mask)
+    noise_free = kind != "counts" and is_noise_free(recorded)
+    values, valid, masking = masked(recorded, kind, camera, mask, faults=not noise_free)
+    if stray is not None:
+        valid &= ~stray
+        values *= valid
     if not valid.any():
         raise NoElveError(f"frames {start}:{stop} are blank: every pixel is dead or masked.")
 
@@ -58,10 +58,13 @@ def clean(
     piled_up = kind == "counts" and largest_mean_count(camera) < np.inf
     light = _without_pile_up(values, camera) if piled_up else values.copy()
     total, exposure = bin_frames(light, size), bin_frames(valid, size)
-    variance = total if kind == "counts" else bin_frames(_local_variance(values, valid), size)
+    variance = total if kind == "counts" else bin_frames(local_variance(values, valid), size)
     binned = Binned(total, variance, exposure)
     quiet = quiet_bins(binned)
     background = estimate_background(binned, quiet)
+    if noise_free:
+        level = np.zeros_like(background.level)
+        background = Background(level, error=level + 1e-3, noise=level + 1)
     excess = np.subtract(light, background.level, out=light)
     np.copyto(excess, 0, where=~valid)
 
@@ -70,9 +73,13 @@ def clean(
         decisions.append("undid pile-up")
     live = exposure.any(axis=0)
     decisions.append(
-        f"measured a background of {background.level[live].mean():.3g} and a noise of "
+        "found no background or noise, as in a model's expected signal, and assumed a noise of 1"
+        if noise_free
+        else f"measured a background of {background.level[live].mean():.3g} and a noise of "
         f"{background.noise[live].mean():.3g} in the {quiet.mean():.0%} of the window that is unlit"
     )
+    as_counts = kind == "counts" or noise_free
+    per_signal = 1.0 if as_counts else _variance_per_signal(binned, background, kind, camera)
     latitude, longitude, orbit = _position(recording, start, stop)
     time = np.nan if recording.times is None else float(recording.times[start])
     return Event(
@@ -82,7 +89,7 @@ def clean(
         background=background.level,
         background_error=background.error,
         noise=background.noise,
-        variance_per_signal=_variance_per_signal(binned, background, kind, camera),
+        variance_per_signal=per_signal,
         kind=kind,
         camera=camera if np.isnan(orbit) else replace(camera, orbit=orbit),
         frames=(start, stop),
@@ -94,7 +101,9 @@ def clean(
     )
 
 
-def check_frames(recording: Recording, frames: tuple[int, int] | None) -> tuple[int, int]:
+def check_frames(
+    recording: Recording, frames: tuple[int, int] | None, longest: int
+) -> tuple[int, int]:
     """The window as two plain integers, if the recording has it and it can be cleaned."""
     shape = recording.values.shape
     if shape[1:] != recording.camera.shape:
@@ -107,66 +116,11 @@ def check_frames(recording: Recording, frames: tuple[int, int] | None) -> tuple[
         raise UsageError(f"frames {start}:{stop} are no range. Give A:B with 0 ≤ A < B.")
     if stop > shape[0]:
         raise ElvesError(f"frames {start}:{stop} pass the end: the recording has {shape[0]}.")
-    most = _MOST_VALUES // (shape[1] * shape[2])
-    if not FEWEST_FRAMES <= stop - start <= most:
-        raise ElvesError(f"an event needs {FEWEST_FRAMES} to {most} frames, not {stop - start}.")
+    if stop - start < FEWEST_FRAMES:
+        raise ElvesError(f"an event needs at least {FEWEST_FRAMES} frames, not {stop - start}.")
+    if stop - start > longest:
+        raise ElvesError(f"an event can have at most {longest:,} frames. Choose fewer.")
     return start, stop
-
-
-def _masked(
-    recorded: Shaped[np.ndarray, "frame x y"],
-    kind: str,
-    camera: Camera,
-    mask: Bool[np.ndarray, "*frame x y"] | None,
-) -> _Masked:
-    valid = np.ones(recorded.shape, bool)
-    decisions = []
-
-    def leave_out(bad: np.ndarray | None, what: str) -> None:
-        if bad is not None and bad.any():
-            np.logical_and(valid, ~bad, out=valid)
-            decisions.append(f"masked {np.count_nonzero(bad)} {what}")
-
-    counted = kind in ("counts", "corrected")
-    if recorded.dtype.kind != "u":
-        sound = (recorded >= (0 if counted else -_LARGEST_VALUE)) & (recorded < _LARGEST_VALUE)
-        leave_out(~sound, "non-finite or impossible values")
-        recorded = np.where(sound, recorded, 0)
-    leave_out(saturated(recorded, kind, camera.readout), "saturated values")
-    if mask is not None:
-        leave_out(mask, "pixels as asked" if mask.ndim == 2 else "values of stray light")
-    leave_out(~(np.asarray(camera.sensitivity) > 0), "pixels of no sensitivity")
-    values = recorded.astype(np.float32)
-    usable = valid.any(axis=0)
-    changing = recorded.max(axis=0) > recorded.min(axis=0)
-    # The variance of a count is its mean, so it stands in where the mean was taken off.
-    activity = values if counted else _local_variance(values, valid)
-    if counted and mask is not None:
-        activity = values * usable
-
-    readout = camera.readout
-    if isinstance(readout, PhotonCounter) and readout.block and kind != "adc":
-        first = switch_frames(activity, usable & changing, readout.block)
-        for x, y in np.argwhere(first < len(values)):
-            xs, ys = (slice(i * readout.block, (i + 1) * readout.block) for i in (x, y))
-            valid[first[x, y] :, xs, ys] = False
-            decisions.append(f"masked block ({x}, {y}), switched off from frame {first[x, y]} on")
-        usable &= unpool(first > 0, readout.block, usable.shape)
-
-    rates = bin_frames(activity, 16) / np.bincount(np.arange(len(values)) // 16)[:, None, None]
-    rate, floor = rates.mean(axis=0), rates[: max(1, len(values) // 16)].min(axis=0)
-    working = usable & changing
-    sky = float(np.sort(floor[working])[working.sum() // 4]) if working.any() else np.inf
-    # Under a sky too dark to give a pixel a dozen counts, silence does not prove it dead.
-    if sky * len(values) > 12 or not counted:
-        leave_out(usable & (~changing | (rate < min(0.1 * sky, 0.1))), "dead pixels")
-    else:
-        leave_out(usable & ~changing & (rate > 0), "stuck pixels")
-    if counted:
-        leave_out(hot_pixels(rate, floor, working), "hot pixels")
-    if decisions:
-        np.copyto(values, 0, where=~valid)
-    return _Masked(values, valid, decisions)
 
 
 def _without_pile_up(counts: Cube, camera: Camera) -> Cube:
@@ -180,25 +134,14 @@ def _without_pile_up(counts: Cube, camera: Camera) -> Cube:
     return light
 
 
-def _local_variance(values: Cube, valid: Bool[np.ndarray, "frame x y"]) -> Cube:
-    """A one-sample estimate of each value's variance, which smooth light does not raise."""
-    variance = np.empty_like(values)
-    variance[1:-1] = (values[2:] - 2 * values[1:-1] + values[:-2]) ** 2 / 6
-    variance[1:-1] *= valid[2:] & valid[:-2]
-    variance[0], variance[-1] = variance[1], variance[-2]
-    variance *= valid
-    return variance
-
-
 def _variance_per_signal(
     binned: Binned, background: Background, kind: str, camera: Camera
 ) -> float:
-    """How fast the variance grows with the signal: 1 for counts, and measured for the rest."""
-    if kind == "counts":
-        return 1.0
+    """How fast the variance grows with the signal, where the values are not raw counts."""
     live = binned.exposure.any(axis=0)
-    if kind == "corrected" and background.level[live].mean() > 0.1:
-        return float(np.mean(background.noise[live] ** 2) / background.level[live].mean())
+    sky = background.level[live].mean()
+    if kind == "corrected" and sky > 0:
+        return float(np.mean(background.noise[live] ** 2) / sky)
     usual = camera.readout.gain if isinstance(camera.readout, Adc) else 1.0
     signal = binned.total - binned.exposure * background.level
     floor = binned.exposure * background.noise**2

@@ -66,7 +66,7 @@ def listing(arrays: Mapping[str, Described]) -> str:
 
 def check_size(path: object, array: Described, *, at_once: bool) -> None:
     """Refuse what is not numbers, or too large, before any of it is read."""
-    if array.dtype.kind not in "iuf":
+    if array.dtype.kind not in "biuf":
         raise ElvesError(f"{path} holds values of type {array.dtype}, where numbers should be.")
     frames, pixels = (*array.shape, 1)[0], math.prod(array.shape[1:])
     if frames > MOST_FRAMES or pixels > MOST_PIXELS:

@@ -24,7 +24,7 @@ def check_kind(kind: str) -> str:
 def kind_of(values: Shaped[np.ndarray, "frame x y"], camera: Camera) -> str:
     """Tell the kind from a sample of frames."""
     coded = isinstance(camera.readout, Adc)
-    if values.dtype.kind == "u":
+    if values.dtype.kind in "bu":
         return "adc" if coded else "counts"
     # A pixel that never changes may hold a marker such as -1, which says nothing of the rest.
     sample = values[:, (values != values[0]).any(axis=0)]
@@ -34,3 +34,14 @@ def kind_of(values: Shaped[np.ndarray, "frame x y"], camera: Camera) -> str:
     if coded:
         return "adc"
     return "counts" if np.array_equal(sample, np.rint(sample)) else "corrected"
+
+
+def is_noise_free(values: Shaped[np.ndarray, "frame x y"]) -> bool:
+    """Whether this is a model's expected signal: the pixels that light up start out quite dark."""
+    if values.dtype.kind != "f" or not 0 < (peak := values.max()) < 1e12:
+        return False
+    if not values.min() > -0.01 * peak:
+        return False
+    dark = np.abs(values[:8]).max(axis=0) < min(1e-3 * peak, 0.05)
+    light = values.sum(axis=0)
+    return bool(light[dark].sum() > 0.3 * light.sum())

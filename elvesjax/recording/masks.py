@@ -1,15 +1,95 @@
 """Pixels and frames that say nothing about the light."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from elvesjax.instrument.readout import Adc, Readout
-from elvesjax.recording.pooling import pool, sum_in_time
+from elvesjax.instrument.camera import Camera
+from elvesjax.instrument.readout import Adc, PhotonCounter, Readout
+from elvesjax.recording.pooling import bin_frames, local_variance, pool, sum_in_time, unpool
 
 _DARK = 0.15  # counts per pixel and frame: a quarter of the darkest night sky
+_LARGEST_VALUE = 1e12  # its square must fit in float32
+_STRETCH = 16  # frames over which a pixel's rate is taken
 
 
-def saturated(
+class Masked(NamedTuple):
+    values: Float[np.ndarray, "frame x y"]  # 0 where not valid
+    valid: Bool[np.ndarray, "frame x y"]
+    decisions: list[str]
+
+
+def masked(
+    recorded: Shaped[np.ndarray, "frame x y"],
+    kind: str,
+    camera: Camera,
+    mask: Bool[np.ndarray, "x y"] | None,
+    *,
+    faults: bool,
+) -> Masked:
+    """Mask impossible values, and `mask`. With `faults`, also bad pixels and switched blocks."""
+    valid = np.ones(recorded.shape, bool)
+    decisions = []
+
+    def leave_out(bad: np.ndarray | None, what: str) -> None:
+        if bad is not None and bad.any():
+            np.logical_and(valid, ~bad, out=valid)
+            decisions.append(f"masked {np.count_nonzero(bad)} {what}")
+
+    counted = kind in ("counts", "corrected")
+    if recorded.dtype.kind != "u":
+        lowest = 0 if counted and faults else -_LARGEST_VALUE
+        sound = (recorded >= np.float64(lowest)) & (recorded < np.float64(_LARGEST_VALUE))
+        leave_out(~sound, "non-finite or impossible values")
+        recorded = np.where(sound, recorded, 0)
+    leave_out(_saturated(recorded, kind, camera.readout), "saturated values")
+    leave_out(mask, "pixels as asked")
+    leave_out(~(np.asarray(camera.sensitivity) > 0), "pixels of no sensitivity")
+    values = recorded.astype(np.float32)
+    if faults:
+        usable = valid.any(axis=0)
+        changing = recorded.max(axis=0) > recorded.min(axis=0)
+        # The variance of a count is its mean, so it stands in where the mean was taken off.
+        activity = values if counted else local_variance(values, valid)
+        if mask is not None:
+            activity = activity * usable
+        readout = camera.readout
+        if isinstance(readout, PhotonCounter) and readout.block and kind != "adc":
+            first = _switch_frames(activity, usable & changing, readout.block)
+            for x, y in np.argwhere(first < len(values)):
+                xs, ys = (slice(i * readout.block, (i + 1) * readout.block) for i in (x, y))
+                valid[first[x, y] :, xs, ys] = False
+                decisions.append(f"masked block ({x}, {y}), switched off from frame {first[x, y]}")
+            usable &= unpool(first > 0, readout.block, usable.shape)
+        for what, bad in _bad_pixels(activity, usable, changing, counted).items():
+            leave_out(bad, what)
+    if decisions:
+        np.copyto(values, 0, where=~valid)
+    return Masked(values, valid, decisions)
+
+
+def _bad_pixels(
+    activity: Float[np.ndarray, "frame x y"],
+    usable: Bool[np.ndarray, "x y"],
+    changing: Bool[np.ndarray, "x y"],
+    counted: bool,
+) -> dict[str, Bool[np.ndarray, "x y"]]:
+    frames = len(activity)
+    lengths = np.bincount(np.arange(frames) // _STRETCH)
+    rates = bin_frames(activity, _STRETCH) / lengths[:, None, None]
+    rate, floor = rates.mean(axis=0), rates[: max(1, frames // _STRETCH)].min(axis=0)
+    working = usable & changing
+    sky = float(np.sort(floor[working])[working.sum() // 4]) if working.any() else np.inf
+    silent = ~changing | (rate < min(0.1 * sky, 0.1))
+    if not counted:
+        return {"dead pixels": usable & (~changing | (rate < 0.01 * sky))}
+    # Under a sky too dark to give a pixel a dozen counts, silence does not prove it dead.
+    dead = silent if sky * frames > 12 else ~changing & (rate > 0)
+    return {"dead pixels": usable & dead, "hot pixels": _hot_pixels(rate, floor, working)}
+
+
+def _saturated(
     values: Shaped[np.ndarray, "frame x y"], kind: str, readout: Readout
 ) -> Bool[np.ndarray, "frame x y"] | None:
     """The values at the top of the readout's range, or None if there are none."""
@@ -23,7 +103,7 @@ def saturated(
     return None
 
 
-def switch_frames(
+def _switch_frames(
     activity: Float[np.ndarray, "frame x y"], usable: Bool[np.ndarray, "x y"], block: int
 ) -> Int[np.ndarray, "block_x block_y"]:
     """The frame from which each block is at low sensitivity, or the number of frames if never.
@@ -50,7 +130,7 @@ def switch_frames(
     return np.where(floors < min(_DARK, 0.12 * sky), 0, first)
 
 
-def hot_pixels(
+def _hot_pixels(
     rate: Float[np.ndarray, "x y"], floor: Float[np.ndarray, "x y"], usable: Bool[np.ndarray, "x y"]
 ) -> Bool[np.ndarray, "x y"]:
     """Pixels far above their neighbours, in their mean `rate` and even at their dimmest."""

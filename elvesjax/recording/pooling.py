@@ -3,7 +3,7 @@
 from functools import cache
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from elvesjax.instrument.camera import Camera
 
@@ -56,3 +56,15 @@ def unpool(
     """Give each pixel the value of its cell."""
     columns = np.stack([cells] * size, axis=-1).reshape(*cells.shape[:-1], -1)
     return columns.repeat(size, axis=-2)[..., : shape[-2], : shape[-1]]
+
+
+def local_variance(
+    values: Float[np.ndarray, "frame x y"], valid: Bool[np.ndarray, "frame x y"]
+) -> Float[np.ndarray, "frame x y"]:
+    """A one-sample estimate of each value's variance, which smooth light does not raise."""
+    variance = np.empty_like(values)
+    variance[1:-1] = (values[2:] - 2 * values[1:-1] + values[:-2]) ** 2 / 6
+    variance[1:-1] *= valid[2:] & valid[:-2]
+    variance[0], variance[-1] = variance[1], variance[-2]
+    variance *= valid
+    return variance

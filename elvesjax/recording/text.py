@@ -1,165 +1,41 @@
-"""Text tables, as scripts, editors and spreadsheets save them."""
+"""Text tables of one frame a row."""
 
-import csv
+import math
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from elvesjax.errors import ElvesError
-from elvesjax.files import decode_text
 from elvesjax.recording.contents import Contents
+from elvesjax.tables import channel_numbers, read_table
 
-_LARGEST_FILE = 2**28  # bytes
-_COMMENTS = ("#", "%", "//")
-_MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eEdD][+-]?\d+)?")
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
+_SECONDS = re.compile(r"(unix)?_?time(_s|\s*[(\[]s[)\]])")
 
 
 def read_text(path: Path) -> Contents:
-    """One frame a row. A column or two of frame numbers or times may come first."""
+    """A column or two of frame numbers or times may come before the channels."""
     table, labels = read_table(path)
-    leading = 0
-    while leading < min(2, table.shape[1] - 1) and _counts_up(table[:, leading]):
+    width, leading = table.shape[1], 0
+    while leading < min(2, width - 1) and _is_index(table[:, leading], width - leading):
         leading += 1
-    times = next((column for column in table.T[:leading] if 1e8 < column[0] < 1e10), None)
-    for label, column in zip(labels, table.T[:leading], strict=False):
-        if times is None and re.fullmatch(r"(unix)?_?time(_s|\s*[(\[]s[)\]])", label.lower()):
-            times = column
+    labels = [""] * (width - len(labels)) + labels[-width:]
+    clocks = (
+        column
+        for label, column in zip(labels[:leading], table.T, strict=False)
+        if 1e8 < column[0] < 1e10 or _SECONDS.fullmatch(label.lower())
+    )
     values = table[:, leading:]
-    channels = _channel_numbers(labels[-values.shape[1] :])
-    if len(channels) == values.shape[1]:
+    if channels := channel_numbers(labels[leading:]):
         values = values[:, np.argsort(channels)]
     decisions = [f"took the first {leading} of the columns as frame numbers or times"]
-    return Contents("a text table", values, times, decisions=tuple(decisions[:leading]))
+    return Contents(
+        "a text table", values, next(clocks, None), decisions=tuple(decisions[:leading])
+    )
 
 
-def read_table(path: Path) -> tuple[Float[np.ndarray, "row column"], list[str]]:
-    """The numbers of a table, with NaN for empty cells, and its column labels if it has any."""
-    if path.stat().st_size > _LARGEST_FILE:
-        raise ElvesError(f"{path} is over {_LARGEST_FILE >> 20} MiB, the limit for text. Use HDF5.")
-    rows = _rows(decode_text(path.read_bytes()))
-    first = next((index for index, row in enumerate(rows) if _holds_numbers(row.cells)), None)
-    if first is None:
-        raise ElvesError(
-            f"{path} is not ROOT, HDF5, MATLAB, NumPy or a table of numbers. It starts with "
-            f"{' '.join(rows[0].cells)[:40] if rows else 'blank lines'!r}."
-        )
-    # A title may be a lone number, and a header may be the channels' numbers.
-    widest = max(len(row.cells) for row in rows[first : first + 8])
-    while len(rows[first].cells) < widest / 4:
-        first += 1
-    first += _is_numbered_header(rows[first].cells) and len(rows) > first + 1
-    header = rows[first - 1].cells if first else []
-    body = [row for row in rows[first:] if row.cells != header]
-    while len(body) > 1 and len(body[-1].cells) < widest / 4 and not _holds_numbers(body[-1].cells):
-        body.pop()  # a closing remark
-    _check_decimal_mark(path, body)
-    width = max(len(row.cells) for row in body)
-    table = np.stack([_numbers(path, row, width) for row in body])
-    return table, header if len(header) >= width - 2 else []
-
-
-def _rows(text: str) -> list[_Row]:
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.replace("−", "-").split("\n"), 1)
-        if line.strip(" \t,;|\"'") and not line.lstrip(' \t"').startswith(_COMMENTS)
-    ]
-    if not lines:
-        return []
-    separator = _separator(lines[len(lines) // 2][1])
-    if separator is None:
-        return [_Row(number, line.replace('"', "").split()) for number, line in lines]
-    rows = []
-    for number, line in lines:
-        quoted = '"' in line
-        reader = csv.reader([line], delimiter=separator, skipinitialspace=True)
-        cells = next(reader) if quoted else line.split(separator)
-        rows.append(_Row(number, [cell.strip(" \t'") for cell in cells]))
-    # Spreadsheets pad every row alike with empty columns, on either side.
-    for side in (-1, 0):
-        while all(not row.cells[side] for row in rows if len(row.cells) > 1) and any(
-            len(row.cells) > 1 for row in rows
-        ):
-            for row in rows:
-                if len(row.cells) > 1:
-                    row.cells.pop(side)
-    return rows
-
-
-def _separator(line: str) -> str | None:
-    """None stands for any white space."""
-    bare = re.sub(r'"[^"]*"', "0", line).strip()
-    for mark in ";|":
-        if mark in bare:
-            return mark
-    gaps = len(re.findall(r"[^,\s]\s+[^,\s]", bare))
-    if "," in bare and gaps <= 2:
-        return ","
-    return "\t" if bare.count("\t") >= len(bare.split()) - 2 and "\t" in bare else None
-
-
-def _holds_numbers(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell.lower() not in {*_MISSING, "nan", "inf"}]
-    return sum(_NUMBER.fullmatch(cell) is not None for cell in filled) > 0.7 * len(filled) > 0
-
-
-def _channel_numbers(labels: list[str]) -> list[int]:
-    """The numbers in labels such as ch0, ch1, …, if they are every channel once."""
-    matches = [re.fullmatch(r"\D*(\d{1,7})", label) for label in labels]
-    numbers = [int(match[1]) for match in matches if match]
-    whole = sorted(numbers) in (list(range(len(labels))), list(range(1, len(labels) + 1)))
-    return numbers if whole else []
-
-
-def _is_numbered_header(cells: list[str]) -> bool:
-    return len(cells) > 4 and any(_channel_numbers(cells[skip:]) for skip in range(3))
-
-
-def _check_decimal_mark(path: Path, rows: list[_Row]) -> None:
-    """Refuse a table of whole numbers in which a few, such as 1,234, may be thousands."""
-    marked = []
-    for row in rows:
-        for cell in row.cells[2:]:
-            if "." in cell or "," in cell:
-                if not _GROUPED.fullmatch(cell):
-                    return
-                marked.append((row.line, cell))
-    if 0 < len(marked) < 0.5 * sum(len(row.cells) for row in rows):
-        raise ElvesError(
-            f"line {marked[0][0]} of {path} has {marked[0][1]!r} among whole numbers, which may be "
-            "thousands or a fraction. Save the table without thousands separators."
-        )
-
-
-def _numbers(path: Path, row: _Row, width: int) -> Float[np.ndarray, " column"]:
-    if len(row.cells) != width:
-        raise ElvesError(
-            f"line {row.line} of {path} has {len(row.cells)} values, where others have {width}. "
-            "Is the file cut off?"
-        )
-    numbers = np.empty(width)
-    for column, cell in enumerate(row.cells):
-        try:
-            numbers[column] = float(cell.replace(",", ".").replace("D", "e").replace("_", "?"))
-        except ValueError:
-            if cell.lower() not in _MISSING:
-                raise ElvesError(
-                    f"line {row.line} of {path} has {cell[:40]!r} in column {column + 1}, where a "
-                    "number should be."
-                ) from None
-            numbers[column] = np.nan
-    return numbers
-
-
-def _counts_up(column: Float[np.ndarray, " row"]) -> bool:
-    return len(column) > 7 and bool(np.all(np.diff(column) > 0))
+def _is_index(column: Float[np.ndarray, " row"], columns: int) -> bool:
+    """Whether the first of `columns` counts frames or time. A square of them is all channels."""
+    steps = np.diff(column)
+    rising = np.all(steps > 0) or (np.all(steps >= 0) and column[0] > 1e8)
+    return bool(rising) and math.isqrt(columns) ** 2 != columns

@@ -1,0 +1,62 @@
+"""The flat field and the mask that a user brings."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float
+
+from elvesjax.errors import ElvesError, UsageError
+from elvesjax.files import PathLike
+from elvesjax.instrument.camera import Camera
+from elvesjax.recording.contents import as_damage, check_size
+from elvesjax.recording.formats import file_format, read_contents
+from elvesjax.tables import read_table
+
+PixelMap = ArrayLike | PathLike
+
+
+def load_map(source: PixelMap, what: str) -> Float[np.ndarray, "..."]:
+    """An array as it is, or the only array in a file. A table's rows are x and its columns y."""
+    if not isinstance(source, str | os.PathLike):
+        return np.asarray(source, float)
+    path = Path(source)
+    try:
+        if file_format(path) == "text":
+            with as_damage(path):
+                return read_table(path)[0].squeeze()
+        values = read_contents(path).values
+        check_size(path, values, at_once=True)
+        with as_damage(path):
+            array = np.asarray(values, float).squeeze()
+        return array.T if file_format(path) == "matlab" else array
+    except ElvesError as error:
+        raise UsageError(f"cannot use the {what}: {error}") from error
+
+
+def _on_camera(source: PixelMap, camera: Camera, what: str) -> Float[np.ndarray, "x y"]:
+    array = load_map(source, what)
+    if array.shape not in (camera.shape, (np.prod(camera.shape),)):
+        raise ElvesError(
+            f"the {what} has the shape {array.shape}, but the {camera.name} camera has "
+            f"{camera.shape} pixels."
+        )
+    return array.reshape(camera.shape)
+
+
+def flat_field_for(source: PixelMap, camera: Camera) -> Float[np.ndarray, "x y"]:
+    """Relative sensitivities with a median of 1. A pixel that is 0 or not finite is dead."""
+    gains = np.nan_to_num(_on_camera(source, camera, "flat field"), posinf=0, neginf=0)
+    if gains.min() < 0 or not gains.any():
+        raise UsageError(
+            "the flat field must hold each pixel's sensitivity: positive, or 0 if dead."
+        )
+    return gains / np.median(gains[gains > 0])
+
+
+def mask_for(source: PixelMap, camera: Camera) -> Bool[np.ndarray, "x y"]:
+    """True for the pixels to leave out."""
+    marks = _on_camera(source, camera, "mask")
+    if not np.isin(marks, (0, 1)).all() or marks.all():
+        raise UsageError("the mask must hold 1 for each pixel to leave out and 0 for each to keep.")
+    return marks == 1
