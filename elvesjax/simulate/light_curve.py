@@ -95,8 +95,10 @@ def _reference_curves(
     variance, scale = (each[:, None] for each in references)
     pole = 1 / (1 - 2 * scale * x)
     spread = pole * jnp.exp((variance / 2 - 2 * scale**2) * x**2 * pole - 2 * scale * x)
-    derivatives = np.stack([x**n for n in range(terms)])[:, None]
-    curves = jnp.fft.irfft(derivatives * jax.lax.optimization_barrier(spread * source.values))
+    spectra = [spread * source.values]
+    for _ in range(1, terms):
+        spectra.append(jax.lax.optimization_barrier(spectra[-1]) * (x * pole))
+    curves = jnp.fft.irfft(jnp.stack(spectra))
     return curves.reshape(terms, -1, source.frames, source.steps).swapaxes(-1, -2)
 
 
@@ -112,7 +114,12 @@ def _amounts(
     inverse = [jnp.ones_like(mean)]
     for n in range(1, len(moments)):
         inverse.append(-sum(cumulants[k] * inverse[n - 1 - k] for k in range(n)) / n)
-    return [sum(moments[k] * inverse[n - k] for k in range(n + 1)) for n in range(len(moments))]
+    plain = [sum(moments[k] * inverse[n - k] for k in range(n + 1)) for n in range(len(moments))]
+    # Powers of x diverge at high frequency. Those of x / (1 − 2·scale·x), Laguerre's, do not.
+    return plain[:1] + [
+        sum(math.comb(n - 1, k) * (-2 * own.scale) ** k * plain[n - k] for k in range(n))
+        for n in range(1, len(plain))
+    ]
 
 
 def light_curves(
@@ -151,4 +158,4 @@ def _weighted_runs(
         for entries, by_path in zip(tables, amounts, strict=True)
         for amount, start in zip(by_path, first, strict=True)
     ]
-    return sum(runs[1:], runs[0])
+    return jax.lax.optimization_barrier(sum(runs[1:], runs[0]))

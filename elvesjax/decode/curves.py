@@ -1,0 +1,112 @@
+"""An event's light curves in coarse time bins, ready to be shifted and stacked.
+
+The finder and the summaries are plain NumPy: their work is small, and so they take windows of any
+length with nothing to compile.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
+
+from elvesjax.instrument.camera import Camera, pixels_on_layer, sight_line
+from elvesjax.recording.event import Event
+
+NOMINAL_LAYER = 90.0  # km
+LAGS = np.arange(-26, 50)  # the bins, counted from a ring's passage, that are kept
+
+_BIN_LENGTH = 5.0  # µs, rounded to whole frames
+_MARGIN = len(LAGS) + 1
+
+
+class Pixels(NamedTuple):
+    """Where pixels look: x, y, z on the nominal layer and the distance to the camera."""
+
+    nominal: Float[np.ndarray, "4 pixel"]
+    per_km: Float[np.ndarray, "4 pixel"]  # of the layer's altitude
+    acceptance: Float[np.ndarray, " pixel"]  # of light from an evenly lit layer
+
+    def at(self, he: float) -> Float[np.ndarray, "4 pixel"]:
+        return self.nominal + np.float32(he - NOMINAL_LAYER) * self.per_km
+
+
+class Curves(NamedTuple):
+    """Inverse-variance sums per bin, with empty bins on both sides. Their ratio is the signal."""
+
+    signal: Float[np.ndarray, "pixel bin"]
+    weight: Float[np.ndarray, "pixel bin"]
+    bin_length: float
+    duration: float
+    shape: tuple[int, ...]
+    pixels: Pixels
+
+    @property
+    def times(self) -> Float[np.ndarray, " bin"]:
+        return (np.arange(self.signal.shape[1]) - _MARGIN + 0.5) * self.bin_length
+
+
+class Aligned(NamedTuple):
+    """Each pixel's bins around a given time, which lies `fraction` of a bin after lag 0."""
+
+    signal: Float[np.ndarray, "pixel lag+1"]
+    weight: Float[np.ndarray, "pixel lag+1"]
+    fraction: Float[np.ndarray, " pixel"]
+
+
+@jax.jit
+def _pixel_geometry(camera: Camera) -> Pixels:
+    def points(he: float) -> jax.Array:
+        point = pixels_on_layer(camera, he)
+        return jax.numpy.stack([*point.position, point.distance]).reshape(4, -1)
+
+    _, cos_gamma = sight_line(camera, *jax.numpy.moveaxis(camera.centres, -1, 0))
+    acceptance = cos_gamma**4 / pixels_on_layer(camera, NOMINAL_LAYER).cos_zenith
+    return Pixels(*jax.jvp(points, (NOMINAL_LAYER,), (1.0,)), acceptance.ravel())  # type: ignore[arg-type]
+
+
+def pixel_geometry(camera: Camera) -> Pixels:
+    return Pixels(*map(np.asarray, _pixel_geometry(camera)))
+
+
+def binned_curves(event: Event) -> Curves:
+    frames = len(event.excess)
+    group = max(1, round(_BIN_LENGTH / event.camera.frame_length))
+    sensitivity = np.asarray(event.camera.sensitivity, np.float32).ravel()
+    variance = np.square(event.noise, dtype=np.float32).ravel()
+    # A pixel that happened to be quiet must not outvote the rest.
+    floor = 0.25 * np.median(variance[variance > 0]) if variance.any() else 1.0
+    precision = sensitivity / np.maximum(variance, np.float32(floor))
+
+    def binned(cube: np.ndarray, scale: Float[np.ndarray, " pixel"]) -> Float[np.ndarray, "p b"]:
+        flat = cube.reshape(frames, -1)
+        sums = flat[::group].astype(np.float32)
+        for start in range(1, group):
+            part = flat[start::group]
+            sums[: len(part)] += part
+        sums *= scale
+        padded = np.zeros((flat.shape[1], len(sums) + 2 * _MARGIN), np.float32)
+        padded[:, _MARGIN:-_MARGIN] = sums.T
+        return padded
+
+    return Curves(
+        binned(event.excess, precision),
+        binned(event.valid, precision * sensitivity),
+        group * event.camera.frame_length,
+        frames * event.camera.frame_length,
+        event.excess.shape[1:],
+        pixel_geometry(event.camera),
+    )
+
+
+def align(curves: Curves, times: Float[np.ndarray, " pixel"]) -> Aligned:
+    position = times / np.float32(curves.bin_length) + np.float32(_MARGIN - 0.5 + LAGS[0])
+    whole = np.floor(position)
+    first = np.clip(whole, 0, curves.signal.shape[1] - _MARGIN).astype(np.intp)
+    pixel = np.arange(len(first))
+    signal, weight = (
+        sliding_window_view(each, _MARGIN, axis=1)[pixel, first]
+        for each in (curves.signal, curves.weight)
+    )
+    return Aligned(signal, weight, position - whole)
