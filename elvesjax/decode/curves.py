@@ -100,13 +100,46 @@ def binned_curves(event: Event) -> Curves:
     )
 
 
+def _pool(
+    values: Float[np.ndarray, "pixel column"], shape: tuple[int, ...], size: int
+) -> Float[np.ndarray, "x y column"]:
+    """Sum over squares of `size` × `size` pixels. Pixels left over at an edge are dropped."""
+    grid = values.reshape(*shape, -1)[: shape[0] // size * size, : shape[1] // size * size]
+    strips = sum((grid[start::size] for start in range(1, size)), grid[::size])
+    return sum((strips[:, start::size] for start in range(1, size)), strips[:, ::size])
+
+
+def coarsened(curves: Curves, side: int) -> Curves:
+    """The same light in larger pixels, no fewer than `side` along the camera's shorter edge."""
+    size = max(1, min(curves.shape) // side)
+    shape = tuple(count // size for count in curves.shape)
+
+    def summed(values: Float[np.ndarray, "pixel column"]) -> Float[np.ndarray, "group column"]:
+        return _pool(values, curves.shape, size).reshape(shape[0] * shape[1], -1)
+
+    nominal, per_km, acceptance = (summed(each.T).T / size**2 for each in curves.pixels)
+    return curves._replace(
+        signal=summed(curves.signal),
+        weight=summed(curves.weight),
+        shape=shape,
+        pixels=Pixels(np.ascontiguousarray(nominal), np.ascontiguousarray(per_km), acceptance[0]),
+    )
+
+
+def spread(
+    values: Float[np.ndarray, " group"], coarse: tuple[int, ...], fine: tuple[int, ...]
+) -> Float[np.ndarray, " pixel"]:
+    """Give each pixel the value of the larger one that it was pooled into."""
+    x, y = (np.arange(n) * groups // n for groups, n in zip(coarse, fine, strict=True))
+    return values.reshape(coarse)[x[:, None], y].ravel().astype(np.float32)
+
+
 def align(curves: Curves, times: Float[np.ndarray, " pixel"]) -> Aligned:
     position = times / np.float32(curves.bin_length) + np.float32(_MARGIN - 0.5 + LAGS[0])
     whole = np.floor(position)
     first = np.clip(whole, 0, curves.signal.shape[1] - _MARGIN).astype(np.intp)
-    pixel = np.arange(len(first))
+    first += np.arange(len(first)) * curves.signal.shape[1]
     signal, weight = (
-        sliding_window_view(each, _MARGIN, axis=1)[pixel, first]
-        for each in (curves.signal, curves.weight)
+        sliding_window_view(each.ravel(), _MARGIN)[first] for each in (curves.signal, curves.weight)
     )
     return Aligned(signal, weight, position - whole)

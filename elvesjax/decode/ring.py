@@ -6,13 +6,23 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from elvesjax.decode.curves import LAGS, NOMINAL_LAYER, Aligned, Curves, align, binned_curves
+from elvesjax.decode.curves import (
+    LAGS,
+    NOMINAL_LAYER,
+    Aligned,
+    Curves,
+    align,
+    binned_curves,
+    coarsened,
+    spread,
+)
 from elvesjax.decode.steering import NOMINAL_HEIGHT, best_candidate
 from elvesjax.physics.geometry import EARTH_RADIUS, LIGHT_SPEED
 from elvesjax.recording.event import Event
 
-_SMOOTHING = (4.0, 3.0, 2.0, 1.5, 1.2, 1.2, 1.2)  # of the stacked waveform at each step, in bins
+_SMOOTHING = (4.0, 3.0, 2.0, 1.5, 1.2, 1.2)  # of the stacked waveform at each step, in bins
 _HEIGHT_SD, _LAYER_SD = 6.0, 3.0  # km; they hold what a far ring does not tell
+_POOLED_SIDE = 24  # pixels; finer ones cost time and add little, as the optics blur them
 _LEADING_SHARE = 0.3
 _FARTHEST = 900.0  # km
 _TINY = 1e-20
@@ -66,7 +76,7 @@ def _smoother(size: int, sigma: float) -> Float[np.ndarray, "size size"]:
 
 
 def _smooth_map(values: Float[np.ndarray, " pixel"], shape: tuple[int, ...]) -> np.ndarray:
-    along_x, along_y = (_smoother(size, max(size / 24, 1.5)) for size in shape)
+    along_x, along_y = (_smoother(size, max(size / 24, 1.0)) for size in shape)
     return (along_x @ values.reshape(shape) @ along_y).ravel()
 
 
@@ -131,7 +141,7 @@ def _improved(ring: Ring, curves: Curves, way: Paths, stacked: Stack) -> Ring:
     pull = -slopes @ (amplitude * (stacked.match[1] - amplitude * stacked.overlap[1]))
     # A shared waveform is only roughly true, so a bright ring counts for no more than a fair one.
     trust = min(1.0, 30 / (information[4, 4] + _TINY))
-    stiffness = np.array([200.0, 200.0, _HEIGHT_SD, _LAYER_SD, 1e3]) ** -2
+    stiffness = np.array([400.0, 400.0, _HEIGHT_SD, _LAYER_SD, 1e3]) ** -2
     strain = np.array([0, 0, ring.height - NOMINAL_HEIGHT, ring.he - NOMINAL_LAYER, 0])
     step = np.linalg.solve(
         trust * information + np.diag(stiffness), trust * pull - stiffness * strain
@@ -156,13 +166,16 @@ def _improved(ring: Ring, curves: Curves, way: Paths, stacked: Stack) -> Ring:
 
 def fit_ring(curves: Curves) -> tuple[Ring, Float[np.ndarray, " pixel"]]:
     """The ring in these light curves, and its brightness in each pixel."""
+    fine_shape, curves = curves.shape, coarsened(curves, _POOLED_SIDE)
     ring, amplitude = _first_guess(curves)
     for smoothing in _SMOOTHING:
         way = paths(ring, curves)
         stacked = stack(align(curves, way.time), amplitude, curves.shape, smoothing)
         ring, amplitude = _improved(ring, curves, way, stacked), stacked.amplitude
     significance = amplitude @ stacked.match[0] / np.sqrt(amplitude**2 @ stacked.overlap[0] + _TINY)
-    return ring._replace(significance=float(significance)), amplitude
+    return ring._replace(significance=float(significance)), spread(
+        amplitude, curves.shape, fine_shape
+    )
 
 
 def find_ring(event: Event) -> Ring:

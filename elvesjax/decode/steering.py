@@ -1,13 +1,12 @@
 """A first guess at a ring's centre, by delay-and-sum over a grid of candidates."""
 
-import math
 from functools import lru_cache
 
 import numpy as np
 from jaxtyping import Complex, Float
 from scipy.ndimage import gaussian_filter
 
-from elvesjax.decode.curves import NOMINAL_LAYER, Curves
+from elvesjax.decode.curves import NOMINAL_LAYER, Curves, coarsened, spread
 from elvesjax.physics.geometry import EARTH_RADIUS, LIGHT_SPEED
 
 NOMINAL_HEIGHT = 80.0  # km from the discharge up to the layer
@@ -30,14 +29,6 @@ def _candidates() -> Float[np.ndarray, "2 candidate"]:
 _CANDIDATES = _candidates()
 
 
-def _pool(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Sum [pixel, ...] over square groups of pixels, giving [x, y, ...]."""
-    pooled = values.reshape(*shape, -1)
-    for axis, count in enumerate(shape):
-        pooled = np.add.reduceat(pooled, np.arange(0, count, math.ceil(count / _GROUPS)), axis)
-    return pooled
-
-
 @lru_cache(maxsize=8)
 def _steering(
     points: bytes, harmonics: tuple[int, ...]
@@ -52,28 +43,27 @@ def _steering(
 
 def best_candidate(curves: Curves) -> tuple[float, float, Float[np.ndarray, " pixel"]]:
     """The centre from which the light adds up best, and a rough map of that light."""
-    count = _pool(np.ones(len(curves.signal)), curves.shape)
+    groups = coarsened(curves, min(_GROUPS, max(min(curves.shape) // 2, 1)))
     # Stepping the orbit by 40 km lets every event of one camera share a steering table.
-    reach = curves.pixels.nominal[3].min()
-    rounded = 40 * round(reach / 40) / reach
-    points = _pool(curves.pixels.nominal.T, curves.shape) / count * [rounded, rounded, 1, rounded]
-    spacing = np.ptp(points[..., :2], axis=(0, 1)).max() / max(max(count.shape) - 1, 1)
-    highest = np.clip(110 / max(spacing, 1.0), 3, 16)
-    harmonics = tuple(np.unique(np.geomspace(1, highest, 6).round().astype(int)).tolist())
+    reach = float(groups.pixels.nominal[3].min())
+    rounded = max(40 * round(reach / 40), 40) / reach
+    points = groups.pixels.nominal.T * np.array([rounded, rounded, 1, rounded], np.float32)
+    spacing = np.ptp(points[:, :2], axis=0).max() / max(max(groups.shape) - 1, 1)
+    highest = min(max(110 / max(spacing, 1.0), 3), 16)
+    harmonics = tuple(sorted({round(highest ** (n / 4)) for n in range(5)}))
 
-    phase = np.outer(curves.times, harmonics) * (2 * np.pi / _PERIOD)
+    phase = np.outer(groups.times, harmonics) * (2 * np.pi / _PERIOD)
     waves = np.exp(-1j * phase).astype(np.complex64).view(np.float32)
-    spectra = _pool(curves.signal @ waves, curves.shape).view(np.complex64)
-    variance = _pool(curves.weight.sum(1), curves.shape)[..., 0] + 1e-6
-    excess_power = (np.abs(spectra[..., :3]) ** 2).mean(-1) - variance
-    light = np.sqrt(
-        np.maximum(gaussian_filter(excess_power, 0.7), 0) / gaussian_filter(variance**2, 0.7)
+    spectra = (groups.signal @ waves).view(np.complex64)
+    variance = groups.weight.sum(1) + 1e-6
+    excess_power = (np.abs(spectra[:, :3]) ** 2).mean(-1) - variance
+    power, scale = (
+        gaussian_filter(each.reshape(groups.shape), 0.7) for each in (excess_power, variance**2)
     )
+    light = np.sqrt(np.maximum(power, 0) / scale)
 
-    steering = _steering(points.round().astype(np.float32).tobytes(), harmonics)
-    weighted = (spectra * light[..., None]).reshape(-1, len(harmonics)).T.astype(np.complex64)
+    steering = _steering(points.round().tobytes(), harmonics)
+    weighted = np.ascontiguousarray(spectra.T * light.ravel(), np.complex64)
     score = sum(np.abs(table @ row) ** 2 for table, row in zip(steering, weighted, strict=True))
     x0, y0 = _CANDIDATES[:, np.argmax(score)] / rounded
-
-    groups = (np.arange(n) // math.ceil(n / _GROUPS) for n in curves.shape)
-    return float(x0), float(y0), light[np.ix_(*groups)].ravel().astype(np.float32)
+    return float(x0), float(y0), spread(light.ravel(), groups.shape, curves.shape)

@@ -1,0 +1,91 @@
+"""Independent jobs: in this process, on this machine's cores, or on a Dask cluster."""
+
+import logging
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import dask
+import psutil
+
+from elvesjax.errors import ElvesError, UsageError
+from elvesjax.progress import progress
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+_WORKER_MEMORY = 1.5e9  # bytes
+_WORTH_A_CLUSTER = 120.0  # seconds of work; starting and compiling in each worker takes some 20
+_JOBS_AHEAD = 4  # for each worker; it bounds the results that wait in memory
+
+
+def local_workers(seconds: float) -> int:
+    """How many workers pay for about `seconds` of single-core work."""
+    if seconds < _WORTH_A_CLUSTER:
+        return 1
+    process = psutil.Process()
+    cores = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count()
+    return max(1, min(cores or 1, int(psutil.virtual_memory().available / _WORKER_MEMORY)))
+
+
+@contextmanager
+def _client(scheduler: str | None, workers: int) -> Iterator[Any]:
+    from distributed import Client, LocalCluster
+
+    if scheduler:
+        try:
+            client = Client(scheduler)
+        except (OSError, ValueError) as error:
+            raise ElvesError(
+                f"no Dask scheduler answers at {scheduler}. Check its address, such as "
+                "tcp://node:8786, or leave it out to work on this machine."
+            ) from error
+        with client:
+            yield client
+        return
+    # Dask's eager trimming hands every freed cube back to the system, which doubles our run time.
+    settings = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+    with (
+        dask.config.set(settings),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            memory_limit=0,
+            silence_logs=logging.ERROR,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def _on_dask(
+    function: Callable[[Item], Outcome], items: Iterable[Item], scheduler: str | None, workers: int
+) -> Iterator[Outcome]:
+    with _client(scheduler, workers) as client:
+        pending: deque[Any] = deque()
+        for item in items:
+            pending.append(client.submit(function, item, pure=False))
+            while len(pending) > _JOBS_AHEAD * max(1, sum(client.nthreads().values())):
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def ordered_map(
+    function: Callable[[Item], Outcome],
+    items: Sequence[Item],
+    *,
+    scheduler: str | None = None,
+    workers: int = 1,
+    label: str,
+    unit: str = "it",
+) -> Iterator[Outcome]:
+    """Yield `function(item)` in order. The jobs of a worker that dies are run again elsewhere."""
+    if workers < 1:
+        raise UsageError(f"the number of workers must be at least 1, not {workers}.")
+    parallel = bool(items) and (scheduler or min(workers, len(items)) > 1)
+    outcomes = _on_dask(function, items, scheduler, workers) if parallel else map(function, items)
+    yield from progress(outcomes, label=label, total=len(items), unit=unit)

@@ -1,0 +1,145 @@
+"""The bank: simulated events as the network sees them, in shards on disk."""
+
+import hashlib
+import json
+import math
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save_file
+
+from elvesjax.cluster import local_workers, ordered_map
+from elvesjax.decode.summary import Cells, Frame, Summary, summarise
+from elvesjax.errors import ElvesError
+from elvesjax.files import atomic_path
+from elvesjax.instrument.camera_data import camera_to_data
+from elvesjax.neural.examples import make_example
+from elvesjax.neural.recipe import Recipe
+from elvesjax.physics.parameters import Parameters
+from elvesjax.recording.clean import clean
+
+FORMAT_VERSION = 1
+
+_SECONDS_PER_EVENT = 0.04
+
+
+class Batch(NamedTuple):
+    """Events along the first axis of every array."""
+
+    summary: Summary
+    parameters: Parameters
+    edges: Int[np.ndarray, " event"]
+    novelty: Int[np.ndarray, " event"]
+
+
+class Bank(NamedTuple):
+    shards: tuple[Path, ...]
+    sizes: tuple[int, ...]
+    dropped: int  # events that could not be cleaned, or came out non-finite
+
+
+_NAMES = Batch(
+    Summary(
+        "profile", "exposure", Cells(*Cells._fields), Frame(*(f"ring_{n}" for n in Frame._fields))
+    ),  # type: ignore[arg-type]
+    Parameters(*Parameters._fields),  # type: ignore[arg-type]
+    "edges",  # type: ignore[arg-type]
+    "novelty",  # type: ignore[arg-type]
+)
+
+_sample_prior = jax.jit(lambda prior, key, count: prior.sample(key, count), static_argnums=(0, 2))
+
+
+def simulate_shard(recipe: Recipe, number: int) -> dict[str, np.ndarray]:
+    """One shard's arrays. They depend on the recipe and `number` alone."""
+    size = recipe.bank.shard
+    key = jax.random.fold_in(jax.random.key(recipe.seed), number)
+    drawn = jax.device_get(_sample_prior(recipe.prior, key, size))
+    kept = []
+    for index in range(size):
+        random = np.random.default_rng([recipe.seed, number, index])
+        try:
+            example = make_example(recipe, {n: float(v[index]) for n, v in drawn.items()}, random)
+            summary = summarise(clean(example.recording))
+        except (ElvesError, np.linalg.LinAlgError):
+            continue
+        leaves = jax.tree.leaves((summary, np.float32(example.parameters).tolist(), *example[2:]))  # type: ignore[arg-type]
+        if all(np.isfinite(leaf).all() for leaf in leaves):
+            kept.append(leaves)
+    if len(kept) < size / 2:
+        raise ElvesError(
+            f"only {len(kept)} of {size} simulated events were usable. Check that the recipe's "
+            "prior and conditions suit its camera."
+        )
+    columns = (np.stack(column) for column in zip(*kept, strict=True))
+    return {
+        name: np.ascontiguousarray(column, jax.dtypes.canonicalize_dtype(column.dtype))
+        for name, column in zip(jax.tree.leaves(_NAMES), columns, strict=True)
+    }
+
+
+def fingerprint(recipe: Recipe) -> str:
+    """Equal for recipes that make the same shards, however many they ask for."""
+    entries = recipe.to_entries() | {"bank": recipe.bank.shard, "training": None}
+    settings, arrays = camera_to_data(recipe.camera)
+    digest = hashlib.sha256(json.dumps([entries, settings], sort_keys=True).encode())
+    for array in arrays.values():
+        digest.update(array.tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _shard_size(path: Path, expected: str) -> int:
+    try:
+        with safe_open(path, "numpy") as stored:
+            metadata, size = stored.metadata() or {}, stored.get_slice("edges").get_shape()[0]
+    except (SafetensorError, OSError) as error:
+        raise ElvesError(
+            f"the shard {path} is damaged. Delete it, and it is made again."
+        ) from error
+    if int(metadata.get("format_version", 0)) > FORMAT_VERSION:
+        raise ElvesError(f"the shard {path} is from a newer elvesjax. Upgrade to read it.")
+    if metadata.get("recipe") != expected:
+        raise ElvesError(f"the bank in {path.parent} is of another recipe. Choose another folder.")
+    return size
+
+
+def build_bank(
+    recipe: Recipe, folder: Path, *, scheduler: str | None = None, workers: int | None = None
+) -> Bank:
+    """Simulate whichever of the recipe's shards `folder` lacks."""
+    count = math.ceil(recipe.bank.events / recipe.bank.shard)
+    paths = tuple(folder / f"shard-{number:06d}.safetensors" for number in range(count))
+    mark = fingerprint(recipe)
+    sizes = {path: _shard_size(path, mark) for path in paths if path.exists()}
+    missing = [number for number, path in enumerate(paths) if path not in sizes]
+    if workers is None:
+        workers = local_workers(len(missing) * recipe.bank.shard * _SECONDS_PER_EVENT)
+    shards = ordered_map(
+        partial(simulate_shard, recipe),
+        missing,
+        scheduler=scheduler,
+        workers=workers,
+        label="simulating",
+        unit="shard",
+    )
+    for number, arrays in zip(missing, shards, strict=True):
+        with atomic_path(paths[number]) as scratch:
+            save_file(arrays, scratch, {"format_version": str(FORMAT_VERSION), "recipe": mark})
+        sizes[paths[number]] = len(arrays["edges"])
+    return Bank(
+        paths, tuple(map(sizes.__getitem__, paths)), count * recipe.bank.shard - sum(sizes.values())
+    )
+
+
+def read_shards(paths: Sequence[Path]) -> Batch:
+    def read(path: Path) -> Batch:
+        with safe_open(path, "numpy") as stored:
+            return jax.tree.map(stored.get_tensor, _NAMES)
+
+    return jax.tree.map(lambda *columns: np.concatenate(columns), *map(read, paths))

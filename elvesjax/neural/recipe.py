@@ -1,0 +1,142 @@
+"""A recipe: everything that decides what a network learns, read from a TOML file."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from elvesjax.errors import UsageError, unknown_name
+from elvesjax.files import PathLike, read_toml
+from elvesjax.instrument.camera import Camera
+from elvesjax.instrument.camera_file import load_camera
+from elvesjax.instrument.presets import PRESETS
+from elvesjax.posterior.prior import Prior
+
+BACKENDS = ("flax", "sbi")
+
+Table = TypeVar("Table")
+
+
+def _between(default: Any, low: float, high: float) -> Any:
+    return field(default=default, metadata={"limits": (low, high)})
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """The recordings that events are placed in. A pair is a range; a single number is the most."""
+
+    frames: tuple[int, int] = _between((128, 384), 16, 4096)
+    orbit: tuple[float, float] = _between((400.0, 440.0), 200, 2000)
+    background: tuple[float, float] = _between((0.3, 5.0), 1e-3, 1e4)
+    background_scatter: float = _between(0.35, 0, 1)
+    gain_scatter: float = _between(0.12, 0, 1)
+    dead_share: float = _between(0.1, 0, 0.9)
+    block_off_share: float = _between(0.2, 0, 1)  # of events
+    unfamiliar_share: float = _between(0.09, 0, 0.5)  # of events; they teach the network to flag
+
+
+@dataclass(frozen=True)
+class BankSize:
+    events: int = _between(100_000, 16, 1e9)
+    shard: int = _between(500, 1, 100_000)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    epochs: int = _between(30, 1, 100_000)
+    batch: int = _between(256, 1, 65_536)
+    learning_rate: float = _between(2e-3, 1e-7, 1)
+    weight_decay: float = _between(0.1, 0, 10)
+    width: int = _between(256, 8, 4096)
+    components: int = _between(6, 1, 64)
+    held_out_share: float = _between(0.04, 1e-4, 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    name: str
+    camera: Camera
+    prior: Prior
+    seed: int
+    conditions: Conditions
+    bank: BankSize
+    training: Schedule
+
+    def to_entries(self) -> dict[str, Any]:
+        """Plain data, without the camera, which `camera_to_data` stores."""
+        tables = {name: asdict(getattr(self, name)) for name in ("conditions", "bank", "training")}
+        return {"seed": self.seed, "prior": self.prior.to_entries(), **tables}
+
+
+def _setting(name: str, value: Any, default: Any, low: float, high: float) -> Any:
+    if isinstance(default, tuple):
+        if not (isinstance(value, list | tuple) and len(value) == 2):
+            raise UsageError(f"{name} takes a range, such as {list(default)}.")
+        pair = tuple(_setting(name, each, default[0], low, high) for each in value)
+        if pair[0] > pair[1]:
+            raise UsageError(f"give the lower end of {name} first.")
+        return pair
+    whole = isinstance(default, int)
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if not (is_number and low <= value <= high and (not whole or value == math.floor(value))):
+        kind = "a whole number" if whole else "a number"
+        raise UsageError(f"{name} must be {kind} from {low:g} to {high:g}, not {value!r}.")
+    return type(default)(value)
+
+
+def _table(entries: Mapping[str, Any], name: str) -> Mapping[str, Any]:
+    table = entries.get(name, {})
+    if not isinstance(table, Mapping):
+        raise UsageError(f"{name} must be a table: put [{name}] on a line of its own.")
+    return table
+
+
+def _settings(entries: Mapping[str, Any], name: str, defaults: Table) -> Table:
+    limits = {each.name: each.metadata["limits"] for each in dataclasses.fields(defaults)}  # type: ignore[arg-type]
+    changes = {}
+    for key, value in _table(entries, name).items():
+        if key not in limits:
+            raise UsageError(f"in [{name}]: {unknown_name('key', key, limits)}")
+        changes[key] = _setting(f"{name}.{key}", value, getattr(defaults, key), *limits[key])
+    return dataclasses.replace(defaults, **changes)  # type: ignore[type-var]
+
+
+def parse_recipe(name: str, camera: Camera, entries: Mapping[str, Any]) -> Recipe:
+    known = ("camera", "seed", "prior", "conditions", "bank", "training")
+    for key in entries.keys() - set(known):
+        raise UsageError(unknown_name("key", key, known))
+    orbit = float(camera.orbit)  # type: ignore[arg-type]
+    conditions = _settings(entries, "conditions", Conditions(orbit=(orbit - 20, orbit + 20)))
+    prior = Prior.default(camera, conditions.frames[1]).updated(_table(entries, "prior"))
+    if "x0" in prior or "t0" in prior:
+        raise UsageError("a network's prior takes distance, bearing and arrival, not x0, y0 or t0.")
+    for angle in ("bearing", "phi0"):
+        if prior[angle].to_entry() != {"uniform": [0, 360]}:
+            raise UsageError(f"a network sees every {angle} alike. Leave it out of the prior.")
+    if prior["alpha0"].high > 90:
+        raise UsageError("the dipole is an axis, so keep the prior of alpha0 within 0 to 90.")
+    return Recipe(
+        name,
+        camera,
+        prior,
+        _setting("seed", entries.get("seed", 0), 0, 0, 2**31 - 1),
+        conditions,
+        _settings(entries, "bank", BankSize()),
+        _settings(entries, "training", Schedule()),
+    )
+
+
+def load_recipe(path: PathLike) -> Recipe:
+    """Read a recipe. A camera file in it is looked for beside the recipe."""
+    entries = read_toml(path, "recipe")
+    camera = entries.get("camera")
+    try:
+        if not isinstance(camera, str):
+            raise UsageError('name a preset or a camera file first, as in camera = "mini-euso".')
+        beside = Path(path).parent / camera
+        source = beside if camera not in PRESETS and beside.is_file() else camera
+        return parse_recipe(Path(path).stem, load_camera(source), entries)
+    except UsageError as error:
+        raise UsageError(f"in the recipe {path}: {error}") from error
