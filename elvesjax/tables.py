@@ -36,7 +36,7 @@ def read_table(path: Path) -> tuple[Float[np.ndarray, "row column"], list[str]]:
         )
     # A title may be a lone number, and a header may be the channels' numbers.
     widest = max(len(row.cells) for row in rows[first : first + 8])
-    while len(rows[first].cells) < widest / 4:
+    while sum(map(bool, rows[first].cells)) < widest / 4 and first < len(rows) - 1:
         first += 1
     first += _is_numbered_header(rows[first].cells) and len(rows) > first + 1
     header = rows[first - 1].cells if first else []
@@ -67,13 +67,13 @@ def _rows(text: str) -> list[_Row]:
         cells = next(reader) if quoted else line.split(separator)
         rows.append(_Row(number, [cell.strip(" \t'") for cell in cells]))
     # Spreadsheets pad every row alike with empty columns, on either side.
-    for side in (-1, 0):
-        while all(not row.cells[side] for row in rows if len(row.cells) > 1) and any(
-            len(row.cells) > 1 for row in rows
-        ):
-            for row in rows:
-                if len(row.cells) > 1:
-                    row.cells.pop(side)
+    usual = len(rows[len(rows) // 2].cells)
+    wide = [row.cells for row in rows if len(row.cells) >= max(2, usual / 2)]
+    filled = [[i for i, cell in enumerate(cells) if cell] or [0] for cells in wide]
+    before = min((columns[0] for columns in filled), default=0)
+    after = min((len(c) - 1 - f[-1] for c, f in zip(wide, filled, strict=True)), default=0)
+    for cells in wide:
+        cells[:] = cells[before : len(cells) - after]
     return rows
 
 

@@ -28,8 +28,8 @@ def file_format(path: Path) -> str:
     """One of hdf5, root, matlab, npy, npz and text."""
     try:
         if path.exists() and not path.is_file():
-            what = "a folder" if path.is_dir() else "not a regular file"
-            raise ElvesError(f"{path} is {what}. Give the name of a recording.")
+            what = "a folder, not a recording" if path.is_dir() else "not a regular file"
+            raise ElvesError(f"{path} is {what}. Name a ROOT, HDF5, MATLAB, NumPy or text file.")
         with path.open("rb") as stream:
             head = stream.read(4096 + len(_HDF5))
     except OSError as error:
@@ -59,3 +59,20 @@ def read_contents(path: Path) -> Contents:
     module = importlib.import_module(f"elvesjax.recording.{_MODULES.get(name, name)}")
     with as_damage(path):
         return getattr(module, f"read_{name}")(path)
+
+
+def holds(path: Path) -> str:
+    """Whether a file is meant as a `recording`, a `result` or a `checkpoint`."""
+    import h5py
+
+    if path.is_file():
+        with as_damage(path), path.open("rb") as stream:
+            head = stream.read(10)
+        # A safetensors file starts with the length of its JSON header, in eight bytes.
+        if head[4:] == b'\0\0\0\0{"':
+            return "checkpoint"
+    if file_format(path) == "hdf5":
+        with as_damage(path), h5py.File(path, "r", locking="best-effort") as file:
+            if "posterior" in file or "_NCProperties" in file.attrs and path.suffix == ".nc":
+                return "result"
+    return "recording"

@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Iterable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -69,6 +70,7 @@ def read_hdf5(path: Path) -> Contents:
         signal_name, time_name = choose_arrays(path, datasets)
         signal = datasets[signal_name]
         check_size(path, signal, at_once=False)
+        _check_whole(signal)
         load = partial(_load, path.absolute(), signal_name)
         frames = StoredFrames(path, load, signal.shape or (1,), signal.dtype, _edges(signal))
         layout = "a MATLAB 7.3 file" if file.userblock_size == 512 else "an HDF5 file"
@@ -84,6 +86,23 @@ def _open(path: Path) -> h5py.File:
 def _load(path: Path, name: str, start: int, stop: int) -> np.ndarray:
     with _open(path) as file:
         return file[name][start:stop]
+
+
+def _check_whole(signal: h5py.Dataset) -> None:
+    """HDF5 silently reads zeros for what was never written, or has dropped out of its index."""
+    if not signal.id.get_type().equal(h5py.h5t.py_create(signal.dtype, logical=True)):
+        raise ValueError("the signal's number type is not a standard one")
+    if signal.chunks is None:
+        if signal.id.get_storage_size() != signal.nbytes:
+            raise ValueError("the signal was never written")
+        return
+    packed = signal.id.get_create_plist().get_nfilters() > 0
+    size = math.prod(signal.chunks) * signal.dtype.itemsize
+    ranges = (range(0, *sizes) for sizes in zip(signal.shape, signal.chunks, strict=True))
+    for corner in product(*ranges):
+        skipped_filters, stored = signal.id.read_direct_chunk(corner)  # raises if it is missing
+        if len(stored) < size and (skipped_filters or not packed):
+            raise ValueError("part of the signal is missing")
 
 
 def _edges(signal: h5py.Dataset) -> np.ndarray | None:

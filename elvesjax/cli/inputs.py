@@ -1,0 +1,100 @@
+"""The flags and arguments that name recordings and say how to read them."""
+
+import argparse
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from elvesjax.errors import ElvesError
+
+_BINARY_SUFFIXES = {".root", ".h5", ".hdf5", ".hdf", ".mat", ".npy", ".npz"}
+_TEXT_SUFFIXES = {".txt", ".csv", ".tsv", ".dat"}
+_FEWEST_CHANNELS = 200  # in a line of a text file in a folder, for it to be taken as a recording
+
+
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading", "Each overrides what the file says.")
+    group.add_argument("--camera", metavar="NAME", help="mini-euso, tus, ideal or a TOML file")
+    group.add_argument("--orbit", metavar="KM", type=float, help="the camera's height")
+    group.add_argument(
+        "--kind",
+        choices=("counts", "corrected", "subtracted", "adc"),
+        help="raw counts, corrected for pile-up, background-subtracted or ADC codes",
+    )
+
+
+def add_cleaning_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("cleaning", "Maps are [x, y] arrays or tables.")
+    group.add_argument(
+        "--frames", metavar="A:B", type=_frame_range, help="only frames A to B - 1, counted from 0"
+    )
+    group.add_argument("--flat-field", metavar="FILE", help="each pixel's relative sensitivity")
+    group.add_argument("--mask", metavar="FILE", help="1 for each pixel to leave out, else 0")
+
+
+def _frame_range(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"\s*(\d{0,12})\s*:\s*(\d{1,12})\s*", text)
+    if not match or int(match[1] or 0) >= int(match[2]):
+        raise argparse.ArgumentTypeError(f"{text!r} is not A:B with A < B, such as 2865:3020")
+    return int(match[1] or 0), int(match[2])
+
+
+def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `read`, checked before any recording is opened."""
+    from elvesjax.instrument.camera_file import load_camera
+    from elvesjax.recording.read import check_position
+
+    check_position(orbit=arguments.orbit)
+    camera = None if arguments.camera is None else load_camera(arguments.camera)
+    return {"camera": camera, "orbit": arguments.orbit, "kind": arguments.kind}
+
+
+def cleaning_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `search`, with the maps loaded once for all recordings."""
+    from elvesjax.recording.pixel_maps import load_map
+
+    options = {"frames": arguments.frames}
+    for name in ("flat_field", "mask"):
+        path = getattr(arguments, name)
+        options[name] = None if path is None else load_map(path, name.replace("_", " "))
+    return options
+
+
+def recordings_in(names: Sequence[str], leave_out: Sequence[str | None] = ()) -> list[str]:
+    """The files as they were named, and the recordings in and below each folder, sorted."""
+    skipped = {Path(name).resolve() for name in leave_out if name is not None}
+    found = []
+    for name in names:
+        if not (name and Path(name).is_dir()):
+            found.append(name)
+            continue
+        inside = [str(path) for path in _walk(Path(name)) if path.resolve() not in skipped]
+        # Reading the folder itself gives the error in its place among the files.
+        found += inside or [name]
+    return found
+
+
+def _walk(folder: Path) -> Iterator[Path]:
+    for path in sorted(folder.rglob("*")):
+        hidden = any(part.startswith(".") for part in path.relative_to(folder).parts)
+        suffix = path.suffix.lower()
+        if hidden or path.is_dir():
+            continue
+        if suffix in _BINARY_SUFFIXES or (suffix in _TEXT_SUFFIXES and not _is_note(path)):
+            yield path
+
+
+def _is_note(path: Path) -> bool:
+    """Whether this is text without the long rows of a recording, such as a log or a catalogue."""
+    from elvesjax.files import decode_text
+    from elvesjax.recording.formats import file_format
+
+    try:
+        if file_format(path) != "text":
+            return False
+    except ElvesError:
+        return False
+    with path.open("rb") as stream:
+        lines = decode_text(stream.read(2**18)).splitlines()
+    return all(len(re.findall(r"\d[\d.]*", line)) < _FEWEST_CHANNELS for line in lines)
