@@ -22,11 +22,16 @@ _HOMES = {
     "Parameters": "physics.parameters",
     "Prior": "posterior.prior",
     "Recording": "recording.recording",
+    "Response": "simulate.emission",
     "Result": "posterior.result",
+    "TransmissionLine": "simulate.emission",
     "Waveform": "physics.current",
     "expected_signal": "simulate.integral",
+    "load_camera": "instrument.camera_file",
+    "load_result": "posterior.netcdf",
     "read": "recording.read",
     "reconstruct": "reconstruct",
+    "simulate_recording": "generate.event",
 }
 
 __all__ = ["__version__", *_HOMES]

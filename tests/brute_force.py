@@ -83,7 +83,7 @@ def _patches(optics, u, v, altitude):
 
 
 def _light(p, optics, u, v):
-    """Weight and arrival time [u, v] of the patches, for each sheet of the layer and each dipole."""
+    """Weight and arrival time [u, v] of the patches, for each sheet and each dipole."""
     sigma = p.get("layer_sigma", 0.0)
     heights = np.linspace(-4, 4, 2 * int(max(6, 6 * sigma)) + 1) if sigma else np.zeros(1)
     for height in heights:
@@ -93,7 +93,8 @@ def _light(p, optics, u, v):
             ray = position - origin[:, None, None]
             r = np.sqrt(_dot(ray, ray))
             incidence = _dot(ray, position) / (r * np.sqrt(_dot(position, position)))
-            emitted = power * (1 - (_dot(ray, axis) / r) ** 2) * incidence / r**2
+            field_squared = power * np.maximum(1 - (_dot(ray, axis) / r) ** 2, 0) / r**2
+            emitted = field_squared ** (p.get("exponent", 2) / 2) * incidence
             yield emitted * seen, p["t0"] + (r + distance) / C
 
 
@@ -106,7 +107,8 @@ def _energy(p, rise, decay, pulses):
         s, z = np.linspace(reach_before, 0, 4001)[:-1], np.linspace(0, reach_after, 4001)
         time = np.concatenate([-s * p["tau_r"], z * p["tau_d"]])
         current = np.concatenate([before(s), after(z)])
-        energy = np.concatenate([[0], np.cumsum(np.diff(current) ** 2 / np.diff(time))])
+        glow = abs(np.diff(current) / np.diff(time)) ** p.get("exponent", 2)
+        energy = np.concatenate([[0], np.cumsum(glow * np.diff(time))])
     times = np.unique([time + delay for delay, _ in pulses])
     return times, sum(power * np.interp(times - delay, time, energy) for delay, power in pulses)
 
@@ -138,6 +140,7 @@ def brute_force(
 ):
     """The expected signal [frame, x, y] for the mapping `p`, scaled to its `peak` (default 1).
 
+    An `exponent` in `p` makes the layer glow as that power of the field.
     `pulses` are (delay, power) pairs, and `cells` is the number of patches across the view:
     400 is good to 0.03% for Gaussian edges, and sharp ones need 800 for 0.05%.
     """

@@ -1,15 +1,188 @@
-"""Cameras by name or from a TOML file."""
+"""Cameras by name or from a TOML file. docs/cameras.md lists the keys."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
 
 from elvesjax.errors import UsageError, unknown_name
-from elvesjax.files import PathLike
+from elvesjax.files import PathLike, read_toml
+from elvesjax.instrument.blur import fit_blur, image_of_profile
 from elvesjax.instrument.camera import Camera
-from elvesjax.instrument.presets import PRESETS
+from elvesjax.instrument.presets import PRESETS, pixel_grid
+from elvesjax.instrument.readout import Adc, PhotonCounter, Readout
+from elvesjax.instrument.settings import Settings
+from elvesjax.instrument.sight_lines import pixels_from_sight_lines
+from elvesjax.physics.geometry import EARTH_RADIUS
+from elvesjax.physics.parameters import MEANINGS
+
+_NUMBERS = {
+    "frame_length": (0.05, 1000.0, "µs"),
+    "focal_length": (0.1, 1e5, "mm"),
+    "orbit": (200.0, 2000.0, "km"),
+    "psf": (MEANINGS["psf"].low, MEANINGS["psf"].high, "degrees"),
+}
+_READOUT_NUMBERS = {
+    "dead_time": (0.0, 10.0, "µs"),
+    "switch_counts": (0.0, 1e9, "counts"),
+    "switched_sensitivity": (0.0, 1.0, ""),
+    "gain": (1e-6, 1e6, "codes per photoelectron"),
+    "baseline": (0.0, 1e9, "codes"),
+    "noise": (0.0, 1e6, "codes"),
+    "full_scale": (1.0, 2e9, "codes"),
+}
+# A preset that differs only in these is still that camera, and keeps its name.
+_CONDITION = ("base", "orbit", "psf", "sensitivity", "dead_pixels")
+_DESIGN = ("name", "frame_length", "focal_length", "tilt", "grid", "sight_lines", "blur")
+_KEYS = (*_CONDITION, *_DESIGN, "counter", "adc")
+_MOST_PIXELS = 2048  # along one side
 
 
 def load_camera(camera: Camera | PathLike) -> Camera:
-    """A preset by its name."""
+    """The preset `mini-euso`, `tus` or `ideal`, or the camera that a TOML file describes."""
     if isinstance(camera, Camera):
         return camera
-    if camera not in PRESETS:
-        raise UsageError(unknown_name("camera", str(camera), PRESETS))
-    return PRESETS[str(camera)]
+    if _spelling(str(camera)) in PRESETS:
+        return PRESETS[_spelling(str(camera))]
+    path = Path(camera)
+    if not (path.suffix or len(path.parts) > 1 or path.is_file()):
+        raise UsageError(f"{unknown_name('camera', str(camera), PRESETS)} Or give a TOML file.")
+    settings = Settings(read_toml(path, "camera file"), path.parent)
+    with _blaming(f"in the camera file {path},"):
+        return _camera(settings, path.stem)
+
+
+def _spelling(name: str) -> str:
+    return name.lower().replace("_", "-")
+
+
+@contextmanager
+def _blaming(culprit: str) -> Iterator[None]:
+    try:
+        yield
+    except UsageError as error:
+        raise UsageError(f"{culprit} {error}") from error
+
+
+def _camera(settings: Settings, file_name: str) -> Camera:
+    settings.allow_only(_KEYS)
+    for rivals in (("grid", "sight_lines"), ("psf", "blur"), ("counter", "adc")):
+        settings.at_most_one(*rivals)
+    fields: dict[str, Any] = {"name": file_name}
+    if "base" in settings:
+        base = _spelling(settings.text("base"))
+        if base not in PRESETS:
+            raise UsageError(unknown_name("`base`", base, PRESETS))
+        kept = settings.entries.keys() <= set(_CONDITION)
+        fields = vars(PRESETS[base]) | ({} if kept else fields)
+    if "blur" in settings:
+        fields["psf"] = 0.0
+    fields["name"] = settings.text("name", fields["name"])
+    for key, limits in _NUMBERS.items():
+        fields[key] = settings.number(key, *limits, default=fields.get(key))
+    camera = Camera(**fields | _pixels(settings, fields))
+    if "tilt" in settings:
+        wanted = "two angles of −60 to 60 degrees, towards x and y, such as [5, 0]"
+        ((towards_x, towards_y),) = settings.pairs("tilt", wanted).tolist()
+        if max(abs(towards_x), abs(towards_y)) > 60:
+            raise settings.refuse("tilt", wanted)
+        camera = replace(camera, tilt=(towards_x, towards_y))
+    if "blur" in settings:
+        camera = _with_blur(camera, settings.section("blur", ("table", "step", "profile")))
+    check_view(camera)
+    readout = _readout(settings, camera.readout)
+    return replace(camera, sensitivity=_sensitivity(settings, camera), readout=readout)
+
+
+def _pixels(settings: Settings, fields: dict[str, Any]) -> dict[str, Any]:
+    if "sight_lines" in settings:
+        table = settings.table("sight_lines")
+        with _blaming("the table `sight_lines` cannot be used:"):
+            centres, widths = pixels_from_sight_lines(table, fields["focal_length"])
+        return {"centres": centres, "widths": widths, "sensitivity": np.ones(centres.shape[:2])}
+    if "grid" not in settings:
+        if "centres" not in fields:
+            raise UsageError("there are no pixels. Give a [grid], `sight_lines` or a `base`.")
+        return {}
+    grid = settings.section("grid", ("shape", "pixel", "tube_pixels", "tube_pitch"))
+    wanted = f"the numbers of pixels along x and y, 1 to {_MOST_PIXELS}, such as [48, 48]"
+    (shape,) = grid.pairs("shape", wanted)
+    if (shape % 1).any() or not 1 <= shape.min() <= shape.max() <= _MOST_PIXELS:
+        raise grid.refuse("shape", wanted)
+    pixel = grid.number("pixel", 1e-4, 1e3, "mm")
+    tube = grid.whole_number("tube_pixels", 1, _MOST_PIXELS, 1)
+    if (shape % tube).any():
+        raise grid.refuse("tube_pixels", "a number that divides both sides of `grid.shape`")
+    pitch = grid.number("tube_pitch", round(tube * pixel, 9), 1e5, "mm", round(tube * pixel, 9))
+    return pixel_grid((int(shape[0]), int(shape[1])), pixel, tube, pitch)
+
+
+def _with_blur(camera: Camera, blur: Settings) -> Camera:
+    blur.at_most_one("table", "profile")
+    blur.at_most_one("step", "profile")
+    key = "profile" if "profile" in blur else "table"
+    table = blur.table(key)
+    step = blur.number("step", 1e-5, 5, "degrees") if key == "table" else None
+    pixel = math.degrees(float(np.median(camera.widths)) / camera.focal_length)
+    with _blaming(f"the table `blur.{key}` cannot be used:"):
+        spots, psf = fit_blur(*(image_of_profile(table) if step is None else (table, step)), pixel)
+        if psf > MEANINGS["psf"].high:
+            raise UsageError(f"its σ comes to {psf:.3g}°. Are its angles in degrees?")
+    return replace(camera, blur=spots, psf=psf)
+
+
+def _sensitivity(settings: Settings, camera: Camera) -> Float[np.ndarray, "x y"]:
+    sensitivity = np.array(camera.sensitivity, float)
+    size = " × ".join(map(str, camera.shape))
+    if "sensitivity" in settings:
+        table = settings.table("sensitivity")
+        if table.shape not in (camera.shape, (sensitivity.size, 1), (1, sensitivity.size)):
+            raise settings.refuse(
+                "sensitivity", f"{size} values, not {len(table)} × {len(table.T)}"
+            )
+        sensitivity = np.nan_to_num(table, posinf=-1).reshape(camera.shape)
+        if sensitivity.min() < 0:
+            raise settings.refuse("sensitivity", "positive for each pixel, or 0 for a dead one")
+    if "dead_pixels" in settings:
+        wanted = f"a list of [x, y] indices from 0, within the {size} pixels"
+        dead = settings.pairs("dead_pixels", wanted, many=True)
+        if (dead % 1).any() or (dead < 0).any() or (dead >= camera.shape).any():
+            raise settings.refuse("dead_pixels", wanted)
+        sensitivity[tuple(dead.astype(int).T)] = 0
+    if not sensitivity.any():
+        raise UsageError("`sensitivity` and `dead_pixels` leave no pixel alive.")
+    return sensitivity / np.median(sensitivity[sensitivity > 0])
+
+
+def _readout(settings: Settings, inherited: Readout) -> Readout:
+    if "counter" not in settings and "adc" not in settings:
+        return inherited
+    key, kind = ("adc", Adc) if "adc" in settings else ("counter", PhotonCounter)
+    values = asdict(inherited if isinstance(inherited, kind) else kind())
+    section = settings.section(key, values)
+    for name, default in values.items():
+        if name in _READOUT_NUMBERS:
+            values[name] = section.number(name, *_READOUT_NUMBERS[name], default=default)
+        else:
+            values[name] = section.whole_number(name, int(name != "block"), _MOST_PIXELS, default)
+    if key == "adc" and values["baseline"] >= values["full_scale"]:
+        raise section.refuse("baseline", "below `adc.full_scale`")
+    return kind(**values)
+
+
+def check_view(camera: Camera) -> None:
+    """Refuse a camera that looks at the layer edge-on or past it, where the model does not hold."""
+    corners = np.abs(camera.centres) + np.asarray(camera.widths) / 2
+    widest = math.atan(np.linalg.norm(corners, axis=-1).max() / camera.focal_length)
+    widest += math.atan(math.hypot(*np.tan(np.radians(camera.tilt))))
+    limb = math.asin(EARTH_RADIUS / (EARTH_RADIUS + float(np.asarray(camera.orbit))))
+    if widest > limb - math.radians(2):
+        raise UsageError(
+            f"pixels look up to {math.degrees(widest):.0f}° from nadir, and the limb is at"
+            f" {math.degrees(limb):.0f}°. Check `tilt`, `orbit` and `focal_length` (mm)."
+        )

@@ -1,0 +1,162 @@
+"""`elvesjax simulate`: write a model event, or a database of them."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from elvesjax.cli.assignments import parse_assignments
+from elvesjax.errors import UsageError
+
+if TYPE_CHECKING:
+    from elvesjax.generate.study import Study
+    from elvesjax.physics.current import Source
+
+_EDGES = ("gaus", "exp", "lin", "instant")
+
+
+def _whole_number(text: str) -> int:
+    try:
+        if float(text).is_integer():
+            return int(float(text))
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, such as 500 or 1e8")
+
+
+def _numbers(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(word) for word in text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 0,55,140") from None
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--out", required=True, metavar="FILE", help="an HDF5 file; with --count, also a folder")
+    add(
+        "--set",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME=VALUE",
+        help="any of x0 y0 h0 he alpha0 phi0 tau_r tau_d t0 psf reflection peak layer_sigma, in"
+        " km, µs and degrees (default: the paper's event, with t0 chosen to suit the window)",
+    )
+    add("--seed", type=_whole_number, default=0, metavar="N", help="(default: 0)")
+
+    add = parser.add_argument_group("the camera").add_argument
+    add(
+        "--camera", default="mini-euso", metavar="NAME", help="mini-euso, tus, ideal or a TOML file"
+    )
+    add("--orbit", type=float, metavar="KM", help="its height (default: the camera's own)")
+    add("--frames", type=_whole_number, default=128, metavar="N", help="(default: 128)")
+    add("--background", type=float, metavar="COUNTS", help="per pixel and frame (default: 1)")
+    add(
+        "--noise",
+        choices=("poisson", "none"),
+        default="poisson",
+        help="none writes the expected signal alone, without background or pile-up",
+    )
+
+    add = parser.add_argument_group("the current").add_argument
+    add("--rise", choices=_EDGES, help="its rising edge (default: gaus)")
+    add("--decay", choices=_EDGES, help="its decaying edge (default: gaus)")
+    add("--pulse-delays", type=_numbers, metavar="0,55", help="a train of pulses, µs after t0")
+    add("--pulse-powers", type=_numbers, metavar="1,0.7", help="their powers (default: equal)")
+    add("--waveform", metavar="FILE", help="a table of times (µs after t0) and currents, instead")
+
+    add = parser.add_argument_group("the Monte Carlo generator").add_argument
+    add("--beams", type=_whole_number, metavar="N", help="fire N beams, such as 1e8")
+    add("--channel-length", type=float, metavar="KM", help="make the current a transmission line")
+    add("--channel-speed", type=float, metavar="V/C", help="of its front (default: 0.5)")
+    add("--channel-decay-length", type=float, metavar="KM", help="of its current (default: none)")
+    add("--response-exponent", type=float, metavar="N", help="of the field (default: 2)")
+    add(
+        "--response-threshold",
+        type=float,
+        metavar="F",
+        help="the least field that glows, as a fraction of its peak at he - h0 (default: 0)",
+    )
+
+    add = parser.add_argument_group(
+        "a database", "--set fixes parameters of the prior."
+    ).add_argument
+    add("--count", type=_whole_number, metavar="N", help="draw N events from a prior")
+    add("--prior", metavar="FILE", help="a TOML file of changes to the default prior")
+
+
+def _current(arguments: argparse.Namespace) -> "Source":
+    from elvesjax.physics.current import Current
+    from elvesjax.simulate.waveform_file import read_waveform
+
+    delays, powers = arguments.pulse_delays, arguments.pulse_powers
+    if arguments.waveform is not None:
+        if arguments.rise or arguments.decay or delays or powers:
+            raise UsageError("--waveform is the whole current. Leave out the edges and pulses.")
+        return read_waveform(arguments.waveform)
+    delays = delays or (0.0,)
+    edges = arguments.rise or "gaus", arguments.decay or "gaus"
+    return Current(*edges, delays, powers or (1.0,) * len(delays))
+
+
+def _given(arguments: argparse.Namespace, prefix: str) -> dict[str, Any]:
+    return {
+        name.removeprefix(prefix): value
+        for name, value in vars(arguments).items()
+        if name.startswith(prefix) and value is not None
+    }
+
+
+def _study(arguments: argparse.Namespace) -> "Study":
+    from elvesjax.generate.event import camera_in_orbit
+    from elvesjax.generate.study import Study
+    from elvesjax.simulate.emission import Response, TransmissionLine
+
+    line, response = _given(arguments, "channel_"), _given(arguments, "response_")
+    if line and "length" not in line:
+        raise UsageError("a transmission line needs --channel-length.")
+    return Study(
+        camera_in_orbit(arguments.camera, arguments.orbit),
+        frames=arguments.frames,
+        current=_current(arguments),
+        noise=arguments.noise != "none",
+        beams=arguments.beams,
+        line=TransmissionLine(**line) if line else None,
+        response=Response(**response) if response else None,
+        seed=arguments.seed,
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from elvesjax.files import atomic_path
+    from elvesjax.generate.event import simulate_event
+    from elvesjax.recording.hdf5 import write_hdf5
+
+    values = parse_assignments(arguments.set, "--set")
+    study = _study(arguments)
+    named = (arguments.camera, arguments.waveform, arguments.prior)
+    inputs = [name for name in named if name is not None and Path(name).is_file()]
+    background = arguments.background
+    if arguments.count is None:
+        if arguments.prior is not None:
+            raise UsageError("--prior is for a database. Add --count N.")
+        # Entered first, so that a bad destination is refused before the work.
+        with atomic_path(arguments.out, inputs=inputs) as scratch:
+            scratch.touch()
+            event = simulate_event(study, values, 1.0 if background is None else background)
+            write_hdf5(scratch, event)
+        what = f"a model event with t0 = {event.truth['t0']:g} µs"
+    else:
+        from elvesjax.generate.database import write_database
+        from elvesjax.posterior.prior import Prior
+
+        prior = Prior.default(study.camera, study.frames)
+        prior = (prior if arguments.prior is None else prior.updated(arguments.prior)).updated(
+            values
+        )
+        out, count = arguments.out, arguments.count
+        write_database(out, study, prior, count, background=background, inputs=inputs)
+        what = f"{count:,} model event{'s' * (count > 1)}"
+    print(f"Wrote {what} to {arguments.out}.", file=sys.stderr)
+    return 0

@@ -1,0 +1,1 @@
+"""Model recordings, one at a time or as a database."""
