@@ -27,9 +27,13 @@ _HOMES = {
     "TransmissionLine": "simulate.emission",
     "Waveform": "physics.current",
     "expected_signal": "simulate.integral",
+    "find_elves": "decode.search",
     "load_camera": "instrument.camera_file",
     "load_result": "posterior.netcdf",
     "read": "recording.read",
+    "sbi_problem": "neural.sbi_problem",
+    "train": "neural.training",
+    "load_network": "neural.estimator",
     "reconstruct": "reconstruct",
     "simulate_recording": "generate.event",
 }

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -137,9 +136,6 @@ def build_bank(
     )
 
 
-def read_shards(paths: Sequence[Path]) -> Batch:
-    def read(path: Path) -> Batch:
-        with safe_open(path, "numpy") as stored:
-            return jax.tree.map(stored.get_tensor, _NAMES)
-
-    return jax.tree.map(lambda *columns: np.concatenate(columns), *map(read, paths))
+def read_shard(path: Path) -> Batch:
+    with safe_open(path, "numpy") as stored:
+        return jax.tree.map(stored.get_tensor, _NAMES)

@@ -22,7 +22,8 @@ from elvesjax.simulate.integral import unit_signal
 from elvesjax.simulate.resolution import SMOOTH
 
 EDGE_PAIRS = tuple(product(("gaus", "exp", "lin"), repeat=2))
-FAMILIAR, EXTRA_RINGS, OUTSIDE = range(3)
+NOVELTIES = 3
+FAMILIAR, EXTRA_RINGS, OUTSIDE = range(NOVELTIES)
 
 _GAUSSIAN_SHARE = 0.45  # on top of an equal share for every pair of edges
 _SHORTEST_WINDOW_SHARE = 0.7
@@ -146,7 +147,7 @@ def make_example(recipe: Recipe, quantities: dict[str, float], random: Random) -
     quantities = quantities | {"arrival": arrival}
     edges = 0 if random.random() < _GAUSSIAN_SHARE else int(random.integers(len(EDGE_PAIRS)))
     share = conditions.unfamiliar_share
-    novelty = int(random.choice(3, p=[1 - share, 2 * share / 3, share / 3]))
+    novelty = int(random.choice(NOVELTIES, p=[1 - share, 2 * share / 3, share / 3]))
     if novelty == OUTSIDE:
         quantities, true_camera = _outside(random, recipe, quantities, camera)
     pulses = _pulses(

@@ -14,8 +14,6 @@ from elvesjax.instrument.camera_file import load_camera
 from elvesjax.instrument.presets import PRESETS
 from elvesjax.posterior.prior import Prior
 
-BACKENDS = ("flax", "sbi")
-
 Table = TypeVar("Table")
 
 
@@ -50,7 +48,7 @@ class Schedule:
     learning_rate: float = _between(2e-3, 1e-7, 1)
     weight_decay: float = _between(0.1, 0, 10)
     width: int = _between(256, 8, 4096)
-    components: int = _between(6, 1, 64)
+    components: int = _between(4, 1, 64)
     held_out_share: float = _between(0.04, 1e-4, 0.5)
 
 
@@ -115,6 +113,8 @@ def parse_recipe(name: str, camera: Camera, entries: Mapping[str, Any]) -> Recip
     for angle in ("bearing", "phi0"):
         if prior[angle].to_entry() != {"uniform": [0, 360]}:
             raise UsageError(f"a network sees every {angle} alike. Leave it out of the prior.")
+    if prior["distance"].fixed or prior["alpha0"].fixed:
+        raise UsageError("a network learns distance and alpha0. Give each a range, not a number.")
     if prior["alpha0"].high > 90:
         raise UsageError("the dipole is an axis, so keep the prior of alpha0 within 0 to 90.")
     return Recipe(

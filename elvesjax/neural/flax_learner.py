@@ -1,0 +1,74 @@
+"""Train the Flax network by maximum likelihood."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from elvesjax.neural.examples import FAMILIAR, OUTSIDE
+from elvesjax.neural.flax_density import Apply, first_weights, leading_log_probs, network_function
+from elvesjax.neural.lessons import Lessons
+from elvesjax.neural.recipe import Recipe
+from elvesjax.neural.targets import GEOMETRY
+
+# Scoring the place and the axis again, on their own, spends more of the network on them. Each
+# term is a proper score, so the best answer is still the posterior.
+_GEOMETRY_WEIGHT = 3.0
+_NOVELTY_WEIGHT = 3.0
+_SURPRISE = 20.0  # nats; a worse event counts only logarithmically, and cannot wreck a step
+
+
+def _loss(apply: Apply, weights: dict[str, Array], lessons: Lessons) -> Float[Array, ""]:
+    answer = apply(weights, lessons.features, lessons.edges)
+    surprise = -jax.nn.logsumexp(leading_log_probs(answer, lessons), axis=1)
+    beyond = jnp.maximum(surprise - _SURPRISE, 0)
+    surprise = jnp.minimum(surprise, _SURPRISE) + _SURPRISE * jnp.log1p(beyond / _SURPRISE)
+    whole = (lessons.novelty == FAMILIAR) * surprise[:, -1]
+    # Extra rings leave the place and the axis well defined.
+    geometry = (lessons.novelty != OUTSIDE) * surprise[:, GEOMETRY - 1]
+    novelty = -jnp.take_along_axis(answer.novelty, lessons.novelty[:, None], axis=1)[:, 0]
+    return jnp.mean(whole + _GEOMETRY_WEIGHT * geometry + _NOVELTY_WEIGHT * novelty)
+
+
+class FlaxLearner:
+    def __init__(self, recipe: Recipe) -> None:
+        loss_of = partial(_loss, network_function(recipe)[0])
+        direction = optax.chain(
+            optax.zero_nans(),
+            optax.clip_by_global_norm(1.0),
+            optax.scale_by_adam(b2=0.98),
+            optax.add_decayed_weights(recipe.training.weight_decay),
+        )
+
+        def step(
+            weights: Any, memory: Any, lessons: Lessons, rate: float
+        ) -> tuple[Any, Any, Array]:
+            loss, slope = jax.value_and_grad(loss_of)(weights, lessons)
+            change, memory = direction.update(slope, memory, weights)
+            return jax.tree.map(lambda old, by: old - rate * by, weights, change), memory, loss
+
+        self._step, self._loss = jax.jit(step), jax.jit(loss_of)
+        self._weights = first_weights(recipe)
+        self._memory = jax.jit(direction.init)(self._weights)
+
+    def step(self, lessons: Lessons, rate: float) -> float:
+        self._weights, self._memory, loss = self._step(self._weights, self._memory, lessons, rate)
+        return float(loss)
+
+    def loss(self, lessons: Lessons) -> float:
+        return float(self._loss(self._weights, lessons))
+
+    def weights(self) -> dict[str, np.ndarray]:
+        return jax.device_get(self._weights)
+
+    def memory(self) -> dict[str, np.ndarray]:
+        return {str(n): np.asarray(leaf) for n, leaf in enumerate(jax.tree.leaves(self._memory))}
+
+    def restore(self, weights: dict[str, np.ndarray], memory: dict[str, np.ndarray]) -> None:
+        leaves = [memory[str(number)] for number in range(len(memory))]
+        self._memory = jax.device_put(jax.tree.unflatten(jax.tree.structure(self._memory), leaves))
+        self._weights = jax.device_put(weights)

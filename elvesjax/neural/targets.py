@@ -1,0 +1,153 @@
+"""The unbounded coordinates in which a network states its posterior.
+
+Position and time are residuals from the ring finder's answer, and the other parameters are
+stretched so that their prior's range is the whole line. The dipole is a point in a plane whose
+radius is the tilt. The plane runs on past 90°, where it meets the same axes again, so there is no
+edge to learn: an axis has two points, and its density is the sum of theirs.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Bool, Float
+
+from elvesjax.decode.curves import NOMINAL_LAYER
+from elvesjax.decode.summary import Frame
+from elvesjax.instrument.camera import Camera
+from elvesjax.physics.geometry import (
+    Vector,
+    arrival_delay,
+    dot,
+    meet_layer,
+    point_at_altitude,
+)
+from elvesjax.physics.parameters import Parameters, Scalar
+from elvesjax.posterior.prior import Prior
+
+GEOMETRY = 4  # the leading coordinates: position and axis
+
+_ANY_CURRENT = ("he", "h0", "psf", "reflection", "peak", "layer_sigma")
+_OF_CURRENT = ("tau_r", "tau_d")
+_TIME_SCALE = 15.0  # µs
+_TILT_SCALE = 40.0  # degrees
+_LINEAR_REACH = 4.0  # residuals beyond it are squeezed, as the finder now and then misses widely
+
+
+def _squeeze(residual: Float[Array, "..."]) -> Float[Array, "..."]:
+    return _LINEAR_REACH * jnp.arcsinh(residual / _LINEAR_REACH)
+
+
+def _unsqueeze(coordinate: Float[Array, "..."]) -> Float[Array, "..."]:
+    return _LINEAR_REACH * jnp.sinh(coordinate / _LINEAR_REACH)
+
+
+def _anchor_delay(frame: Frame, x0: Scalar, y0: Scalar, h0: Scalar, he: Scalar) -> Float[Array, ""]:
+    """The delay along the sight line through the middle of the light."""
+    x, y, z = point_at_altitude(frame.anchor_x, frame.anchor_y, frame.he)
+    ray = Vector(x, y, z - frame.orbit)
+    sight = Vector(*(part / jnp.sqrt(dot(ray, ray)) for part in ray))
+    return arrival_delay(point_at_altitude(x0, y0, h0), meet_layer(sight, frame.orbit, he))
+
+
+def _ring_time(frame: Frame) -> Float[Array, ""]:
+    return frame.t0 + _anchor_delay(frame, frame.x0, frame.y0, frame.he - frame.height, frame.he)
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The map between one event's parameters and its coordinates."""
+
+    prior: Prior
+    half_field: float  # km on the layer
+
+    @classmethod
+    def of(cls, prior: Prior, camera: Camera) -> "Targets":
+        slant = np.abs(camera.centres).max() / camera.focal_length
+        return cls(prior, float(slant * (camera.orbit - NOMINAL_LAYER)))
+
+    @property
+    def bounded(self) -> tuple[str, ...]:
+        return tuple(name for name in _ANY_CURRENT + _OF_CURRENT if not self.prior[name].fixed)
+
+    @property
+    def size(self) -> int:
+        return GEOMETRY + len(self.bounded) + 1
+
+    @property
+    def of_current(self) -> int:
+        """How many trailing coordinates mean nothing until the current's edges are named."""
+        return 1 + len(set(self.bounded) & set(_OF_CURRENT))
+
+    def _position_scale(self, frame: Frame) -> Float[Array, " 2"]:
+        distance = jnp.hypot(frame.x0, frame.y0)
+        along = 1 + 0.01 * distance + 0.15 * (distance / self.half_field) ** 2
+        return jnp.stack([along, 0.5 + 0.004 * distance])
+
+    def encode(self, parameters: Parameters, frame: Frame) -> Float[Array, "2 coordinate"]:
+        """The parameters' two points. The first has its dipole pointing up."""
+        p = parameters
+        miss = (p.x0 - frame.x0 + 1j * (p.y0 - frame.y0)) * jnp.exp(-1j * frame.angle)
+        position = _squeeze(jnp.stack([miss.real, miss.imag]) / self._position_scale(frame))
+        bounded = []
+        for name in self.bounded:
+            marginal, value = self.prior[name], getattr(p, name)
+            scale = jnp.log if marginal.logarithmic else jnp.asarray
+            share = (scale(value) - scale(marginal.low)) / (
+                scale(marginal.high) - scale(marginal.low)
+            )
+            bounded.append(ndtri(jnp.clip(share, 1e-5, 1 - 1e-5)))
+        lag = p.t0 + _anchor_delay(frame, p.x0, p.y0, p.h0, p.he) - _ring_time(frame)
+        rest = jnp.stack([*bounded, _squeeze(lag / _TIME_SCALE)])
+        azimuth = jnp.deg2rad(p.phi0) - frame.angle
+        lean = jnp.stack([jnp.cos(azimuth), jnp.sin(azimuth)]) / _TILT_SCALE
+        return jnp.stack(
+            [jnp.concatenate([position, tilt * lean, rest]) for tilt in (p.alpha0, p.alpha0 - 180)]
+        )
+
+    def decode(
+        self, point: Float[Array, " coordinate"], frame: Frame
+    ) -> tuple[Parameters, Bool[Array, ""]]:
+        """The parameters at a point, and whether the prior allows them."""
+        along, across = _unsqueeze(point[:2]) * self._position_scale(frame)
+        miss = (along + 1j * across) * jnp.exp(1j * frame.angle)
+        tilt = _TILT_SCALE * jnp.hypot(point[2], point[3])
+        azimuth = jnp.rad2deg(jnp.arctan2(point[3], point[2]) + frame.angle)
+        values = {name: jnp.asarray(self.prior[name].low) for name in _ANY_CURRENT + _OF_CURRENT}
+        for name, share in zip(self.bounded, ndtr(point[GEOMETRY:-1]), strict=True):
+            low, high = self.prior[name].low, self.prior[name].high
+            stretched = (
+                low * (high / low) ** share
+                if self.prior[name].logarithmic
+                else low + (high - low) * share
+            )
+            values[name] = jnp.clip(stretched, low, high)
+        p = Parameters(
+            x0=frame.x0 + miss.real,
+            y0=frame.y0 + miss.imag,
+            alpha0=jnp.minimum(tilt, 180 - tilt),
+            phi0=(azimuth + 180 * (tilt > 90)) % 360,
+            **values,
+        )
+        arrival = _ring_time(frame) + _TIME_SCALE * _unsqueeze(point[-1])
+        p = p._replace(t0=arrival - _anchor_delay(frame, p.x0, p.y0, p.h0, p.he))
+        return p, self._allows(p)
+
+    def _allows(self, parameters: Parameters) -> Bool[Array, ""]:
+        values = parameters._asdict() | {"distance": jnp.hypot(parameters.x0, parameters.y0)}
+        names = ("distance", "alpha0", *self.bounded)
+        inside = [
+            (values[n] >= self.prior[n].low) & (values[n] <= self.prior[n].high) for n in names
+        ]
+        return jnp.all(jnp.stack(inside)) & jnp.isfinite(parameters.t0)
+
+    def locate(
+        self, parameters: Parameters, frame: Frame
+    ) -> tuple[Float[Array, "2 coordinate"], Float[Array, " 2"], Bool[Array, ""]]:
+        """Both points, the log Jacobian of the map at each, and whether the prior allows them."""
+        slopes = jax.jacfwd(self.encode)(parameters, frame)
+        names = ("x0", "y0", "alpha0", "phi0", *self.bounded, "t0")
+        _, stretch = jnp.linalg.slogdet(jnp.stack([getattr(slopes, name) for name in names], -1))
+        return self.encode(parameters, frame), stretch, self._allows(parameters)
