@@ -7,7 +7,7 @@ delay. Neither needs a current shape, and together they take a few milliseconds.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from elvesjax.decode.ring import Paths
 from elvesjax.recording.event import Event
@@ -52,37 +52,81 @@ def coarsen(event: Event) -> Coarse:
     return Coarse(excess, variance, exposure, weight, event.camera.shape, cell, size, bin_length)
 
 
-def fit_light(coarse: Coarse, ring: Paths | None, smoothing: int) -> Fit:
-    """Fit a curve, and a map smooth over `smoothing` cells each way. No `ring` is a glow."""
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return (np.maximum(top, 0) / (bottom + 1e-3 * bottom.max() + 1e-30)).astype(np.float32)
+
+
+def _in_cells(coarse: Coarse, maps: Float[np.ndarray, "map pixel"]) -> Float[np.ndarray, "map x y"]:
+    images = maps.reshape(-1, *coarse.pixels)
+    return pool(images, coarse.cell) / pool(np.ones_like(images[0]), coarse.cell)
+
+
+def _phases(coarse: Coarse, ring: Paths | None) -> Int[np.ndarray, "bin cell_x cell_y"]:
+    """Which point of the light curve each bin of each cell sees."""
     bins, *shape = coarse.excess.shape
-    lags, response = np.zeros(shape, int), coarse.exposure
-    if ring is not None:
-        images = np.stack([ring.time, ring.distance**-3]).reshape(2, *coarse.pixels)
-        delay, falloff = pool(images, coarse.cell) / pool(np.ones_like(images), coarse.cell)
-        lags = np.rint((delay.max() - delay) / coarse.bin_length).astype(int)
-        response = response * (falloff / falloff.max())
-    time = np.arange(bins)[:, None, None] + lags
-    data = coarse.excess * coarse.weight * response
-    norm = coarse.weight * response**2
+    delay = np.zeros(shape) if ring is None else _in_cells(coarse, ring.time)[0]
+    lags = np.rint((delay.max() - delay) / coarse.bin_length).astype(int)
+    return np.arange(bins)[:, None, None] + lags
 
-    def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-        return (np.maximum(top, 0) / (bottom + 1e-3 * bottom.max() + 1e-30)).astype(np.float32)
 
-    def along_time(cube: Cells) -> Float[np.ndarray, " time"]:
-        return np.convolve(np.bincount(time.ravel(), cube.ravel()), [1, 2, 1])[1:-1]
+def _curve(
+    coarse: Coarse, phases: Int[np.ndarray, "..."], amplitude: Cells, weight: Cells
+) -> Float[np.ndarray, " time"]:
+    weighted = amplitude * weight
+    top, bottom = (
+        np.convolve(np.bincount(phases.ravel(), (weighted * cube).ravel()), [1, 2, 1])[1:-1]
+        for cube in (coarse.excess, amplitude)
+    )
+    return _ratio(top, bottom)
 
-    def over_cells(cube: Cells) -> Float[np.ndarray, "cell_x cell_y"]:
-        return pool(cube.sum(axis=0), 1, smoothing)
 
-    brightness = ratio(over_cells(data), over_cells(norm))
-    brightness += 0.3 * brightness.max() * (ring is not None)
-    for _ in range(2):
-        curve = ratio(along_time(data * brightness), along_time(norm * brightness**2))
-        shifted = curve[time]
-        brightness = ratio(over_cells(data * shifted), over_cells(norm * shifted**2))
-    model = brightness * shifted * response
+def _finished(coarse: Coarse, model: Cells, brightness: np.ndarray, curve: np.ndarray) -> Fit:
     gain = float(np.sum(coarse.weight * model * (2 * coarse.excess - model)))
     return Fit(gain, model, brightness, curve)
+
+
+def fit_free(coarse: Coarse, ring: Paths | None) -> Fit:
+    """Fit a map that is smooth over three cells. Without a `ring` the light stays in place."""
+    phases, weight = _phases(coarse, ring), coarse.weight
+
+    def best_map(shape: Cells) -> Float[np.ndarray, "cell_x cell_y"]:
+        sums = ((weight * shape * cube).sum(axis=0) for cube in (coarse.excess, shape))
+        return _ratio(*(pool(each, 1, 1) for each in sums))
+
+    brightness = best_map(coarse.exposure)
+    brightness += 0.3 * brightness.max() * (ring is not None)
+    for _ in range(2):
+        curve = _curve(coarse, phases, brightness * coarse.exposure, weight)
+        shape = curve[phases] * coarse.exposure
+        brightness = best_map(shape)
+    return _finished(coarse, brightness * shape, brightness, curve)
+
+
+def fit_dipole(coarse: Coarse, ring: Paths) -> Fit:
+    """Fit the map of some dipole, which has no room for a spot, and disregard what stands out."""
+    x, y, z = ring.direction
+    # sin²χ is a quadratic form in the direction, whatever the dipole's axis.
+    terms = np.stack([x * x, y * y, z * z, x * y, x * z, y * z]) / ring.distance**3
+    terms = _in_cells(coarse, terms * ring.distance.min() ** 3)
+    phases, brightness = _phases(coarse, ring), terms[:3].sum(axis=0)
+    trust = np.ones_like(brightness)
+    for _ in range(3):
+        curve = _curve(coarse, phases, brightness * coarse.exposure, coarse.weight * trust)
+        shape = curve[phases] * coarse.exposure
+        # Match sums over the pulse: least squares falls short where it is sharper than the curve.
+        during = sum_in_time(shape > 0.05 * curve.max() * coarse.exposure, 3, 3)
+        cubes = (coarse.excess, shape, coarse.variance)
+        light, unit, variance = (np.einsum("txy,txy->xy", cube, during) for cube in cubes)
+        spread = np.sqrt(variance + (0.2 * brightness * unit) ** 2) + 1e-3 * np.sqrt(variance.max())
+        scale = np.sqrt(trust) / (spread + 1e-20)
+        design = (terms * unit * scale).reshape(len(terms), -1).T
+        shares = np.linalg.lstsq(design, (light * scale).ravel(), rcond=1e-4)[0]
+        brightness = np.maximum(np.tensordot(shares, terms, 1), 0)
+        expected = brightness * shape.sum(axis=0)
+        surplus = pool(coarse.excess.sum(axis=0) - expected, 1, 1)
+        allowed = 9 * pool(coarse.variance.sum(axis=0), 1, 1) + pool(0.25 * expected, 1, 1) ** 2
+        trust = 1 / (1 + np.maximum(surplus, 0) ** 2 / (allowed + 1e-20))
+    return _finished(coarse, brightness * shape, brightness, curve)
 
 
 def total_light(coarse: Coarse) -> float:

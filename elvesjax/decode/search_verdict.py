@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from elvesjax.decode.curves import binned_curves
 from elvesjax.decode.ring import Ring, fit_ring, paths
-from elvesjax.decode.search_fit import Coarse, Fit, coarsen, fit_light, total_light
+from elvesjax.decode.search_fit import Coarse, Fit, coarsen, fit_dipole, fit_free, total_light
 from elvesjax.decode.search_stray import find_glow, particle_hits
 from elvesjax.recording.event import Event
 from elvesjax.recording.timing import duration, utc
@@ -19,10 +19,10 @@ NIGHT_SKY = (
     "moves in a millisecond, count as background"
 )
 
-_FINE, _BROAD = 1, 3  # cells of smoothing
-# The fall in χ² that the two fits reach on noise alone, for every 128 frames.
-_CHANCE = 125.0
-_LEAST_GAIN, _LEAST_LEAD = 80.0, 50.0
+# The fall in χ² that the dipole's fit reaches on the noise of 128 frames, give or take 13.
+_CHANCE = 60.0
+_LEAST_GAIN = 70.0
+_LEAD = 0.25  # by which a spreading light must explain more than one that stays in place
 _MOST_GLOWS = 3
 
 
@@ -77,7 +77,7 @@ def judge(
         looks.append(_look(without(stray, tuple(notes))))
     for _ in range(_MOST_GLOWS):
         look = looks[-1]
-        glow = find_glow(look.event, look.coarse, look.spreading, is_elve=look.significance > 0)
+        glow = find_glow(look.event, look.coarse, look.spreading)
         if glow is None or (stray | glow.pixels).mean() > 0.7:
             break
         stray = stray | glow.pixels
@@ -97,17 +97,19 @@ def _look(event: Event) -> _Look:
     ring, _ = fit_ring(curves)
     way = paths(ring, curves)
     coarse = coarsen(event)
-    broad = fit_light(coarse, way, _BROAD)
-    fine, staying = (fit_light(coarse, each, _FINE) for each in (way, None))
+    dipole = fit_dipole(coarse, way)
+    free, staying = fit_free(coarse, way), fit_free(coarse, None)
     chance = _CHANCE * np.sqrt(len(coarse.excess) / 64)
-    gain = broad.gain - chance
-    spreads = fine.gain - staying.gain > chance + _LEAST_LEAD + 0.02 * staying.gain
-    # An elve is wide. A moving spot can follow a ring's timing, but not fill a smooth map.
-    wide = broad.gain > max(0.5 * (fine.gain - 2 * chance), 0.35 * total_light(coarse))
+    gain = dipole.gain - chance
+    # Across a small view the ring's delays are small too, and so is what they can add.
+    lead = _LEAD * min(1.0, np.ptp(way.time) / 400)
+    spreads = free.gain > (1 + lead) * staying.gain + 2.5 * chance
+    # A moving spot can follow a ring's timing, but cannot fill a dipole's map.
+    wide = dipole.gain > max(0.6 * (free.gain - 3 * chance), 0.3 * total_light(coarse))
     is_elve = gain > _LEAST_GAIN and spreads and wide
     arrival = float(way.time.min())
     return _Look(
-        event, ring, arrival, coarse, broad, staying, float(np.sqrt(gain)) if is_elve else 0
+        event, ring, arrival, coarse, dipole, staying, float(np.sqrt(gain)) if is_elve else 0
     )
 
 
@@ -130,7 +132,7 @@ def _reason(look: _Look, sharp: Bool[np.ndarray, "frame x y"]) -> str:
                 f"{np.count_nonzero(pixels)} pixels light up for an instant at frame {frame}, like "
                 "a particle track, with no spreading ring"
             )
-    if max(staying.gain, look.spreading.gain, light) < 4 * _CHANCE:
+    if max(staying.gain, look.spreading.gain, light) < 8 * _CHANCE:
         return "a faint light is too weak to show a spreading ring"
     x, y = (
         coarse.cell * int(i)

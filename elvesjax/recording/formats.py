@@ -73,6 +73,6 @@ def holds(path: Path) -> str:
             return "checkpoint"
     if file_format(path) == "hdf5":
         with as_damage(path), h5py.File(path, "r", locking="best-effort") as file:
-            if "posterior" in file or "_NCProperties" in file.attrs and path.suffix == ".nc":
+            if "elvesjax_result" in file.attrs:
                 return "result"
     return "recording"

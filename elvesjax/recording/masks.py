@@ -57,6 +57,8 @@ def masked(
         readout = camera.readout
         if isinstance(readout, PhotonCounter) and readout.block and kind != "adc":
             first = _switch_frames(activity, usable & changing, readout.block)
+            if not counted:  # a variance is taken from three frames, so it falls one frame late
+                first -= (first > 0) & (first < len(values))
             for x, y in np.argwhere(first < len(values)):
                 xs, ys = (slice(i * readout.block, (i + 1) * readout.block) for i in (x, y))
                 valid[first[x, y] :, xs, ys] = False

@@ -54,6 +54,9 @@ def follows_on(recording: Recording, packet: Packet) -> bool:
     frames = np.nan_to_num(frames.astype(float), posinf=0, neginf=0).clip(-1e12, 1e12)
     cells = pool(frames, max(1, frames.shape[1] // 12))
     bins = cells.reshape(6, size, *cells.shape[1:]).sum(axis=1)
-    changes = np.mean(np.diff(bins, axis=0) ** 2, axis=(1, 2))
+    steps = np.diff(bins, axis=0).reshape(5, -1)
+    patterns, levels = np.mean(steps**2, axis=1), np.abs(np.median(steps, axis=1))
+    level_error = 2 * np.median(np.abs(steps)) / np.sqrt(steps.shape[1])
     # An elve that runs on changes no more across the border than on either side of it.
-    return bool(changes[2] <= 2.5 * np.delete(changes, 2).max())
+    same_pattern = patterns[2] <= 2.5 * np.delete(patterns, 2).max()
+    return bool(same_pattern and levels[2] <= np.delete(levels, 2).max() + 4 * level_error)

@@ -1,0 +1,131 @@
+"""Reconstruct many files, one bad file never stopping the others."""
+
+import hashlib
+import json
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from elvesjax.cli.catalogue import Folder, Outcome
+from elvesjax.cli.printing import say
+from elvesjax.cluster import ordered_map
+from elvesjax.decode.search import search, why_no_elve
+from elvesjax.decode.search_verdict import Sighting
+from elvesjax.errors import ElvesError, NoElveError, UsageError
+from elvesjax.files import checksum
+from elvesjax.instrument.camera import Camera
+from elvesjax.instrument.camera_data import camera_to_data
+from elvesjax.posterior.result import Result
+from elvesjax.reconstruct import reconstruct_event
+from elvesjax.recording.read import read
+from elvesjax.version import __version__
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keywords of `read`, `search` and `reconstruct_event`."""
+
+    reading: dict[str, Any]
+    cleaning: dict[str, Any]
+    inference: dict[str, Any]
+
+    def fingerprint(self) -> str:
+        """Changes with anything that could change an answer."""
+
+        def plain(value: Camera | np.ndarray) -> Any:
+            return camera_to_data(value) if isinstance(value, Camera) else value.tolist()
+
+        files = {n: checksum(f) for n in ("prior", "checkpoint") if (f := self.inference[n])}
+        everything = [__version__, self.reading, self.cleaning, self.inference | files]
+        text = json.dumps(everything, default=plain, sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()
+
+
+class _Job(NamedTuple):
+    path: str
+    stem: Path | None  # where its results go, less the frames and the suffix
+
+
+def reconstruct_files(
+    files: Sequence[str],
+    settings: Settings,
+    *,
+    out: str | None = None,
+    other_inputs: Sequence[str] = (),
+    workers: int = 1,
+    scheduler: str | None = None,
+) -> Iterator[Outcome]:
+    """One outcome for each elve, and for each file without any, in the order of the files."""
+    inputs = [*files, *other_inputs]
+    each = partial(ordered_map, scheduler=scheduler, workers=workers, label="reconstructing")
+    work = partial(_reconstruct_file, settings)
+    if out is None:
+        for outcomes in each(work, [_Job(path, None) for path in files]):
+            yield from outcomes
+        return
+
+    folder = Folder(Path(out), settings.fingerprint(), settings.cleaning["frames"], inputs)
+    earlier = [folder.done(path) for path in files]
+    jobs = [_Job(p, folder.stem(p)) for p, done in zip(files, earlier, strict=True) if not done]
+    if len(jobs) < len(files):
+        say(f"Skipping {len(files) - len(jobs)} of {len(files)} files, done before.", sys.stderr)
+    fresh = iter(each(work, jobs))
+    try:
+        for path, done in zip(files, earlier, strict=True):
+            outcomes = done or next(fresh)
+            folder.record(path, outcomes)
+            yield from outcomes
+        next(fresh, None)  # lets the workers and the progress bar close
+    finally:
+        catalogue = folder.write_catalogue()
+    say(f"The catalogue is {catalogue}.", sys.stderr)
+
+
+def _reconstruct_file(settings: Settings, job: _Job) -> list[Outcome]:
+    def failure(error: Exception, frames: tuple[int, int] | None) -> Outcome:
+        if isinstance(error, UsageError):
+            raise error
+        message = " ".join(str(error).split())
+        if not isinstance(error, ElvesError):
+            message = (
+                f"{job.path} met a fault in elvesjax ({type(error).__name__}: {message[:300]})."
+            )
+        status = "no_elve" if isinstance(error, NoElveError) else "error"
+        method = settings.inference["method"]
+        result = Result(status, method, message=message, file=job.path, frames=frames)
+        return Outcome(_entry(result), f"{job.path}: {message}")
+
+    outcomes, rejections = [], []
+    try:
+        for verdict in search(read(job.path, **settings.reading), **settings.cleaning):
+            if not isinstance(verdict, Sighting):
+                rejections.append(verdict)
+                continue
+            try:
+                result = reconstruct_event(verdict, **settings.inference)
+                saved = () if job.stem is None else _save(result, job.stem)
+                outcomes.append(Outcome(_entry(result), f"{result.summary()}\n", saved))
+            except Exception as error:
+                outcomes.append(failure(error, verdict.frames))
+        if not outcomes:
+            raise NoElveError(why_no_elve(rejections))
+    except Exception as error:
+        outcomes.append(failure(error, settings.cleaning["frames"]))
+    return outcomes
+
+
+def _entry(result: Result) -> dict[str, Any]:
+    return json.loads(result.to_json())
+
+
+def _save(result: Result, stem: Path) -> tuple[str, ...]:
+    """Write every file that one event gets, and return their names."""
+    assert result.frames is not None
+    name = "{}_{}-{}".format(stem.name, *result.frames)
+    result.save(stem.with_name(f"{name}.nc"))
+    return (f"{name}.nc",)

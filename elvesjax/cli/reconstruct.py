@@ -1,0 +1,99 @@
+"""`elvesjax reconstruct`: recover the discharge behind each elve in recordings."""
+
+import argparse
+import json
+import sys
+
+from elvesjax.cli import inputs
+from elvesjax.cli.assignments import parse_assignments
+
+_METHODS = ("auto", "npe", "nuts", "abc", "kinematic")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help="recordings, or folders of them")
+    parser.add_argument("--json", action="store_true", help="print one line of JSON per event")
+    parser.add_argument(
+        "--out",
+        metavar="DIR",
+        help="save each result and a catalogue here; a rerun skips what is done",
+    )
+    fit = parser.add_argument_group("inference")
+    fit.add_argument("--method", choices=_METHODS, default="auto", help="default: auto")
+    fit.add_argument(
+        "--current",
+        default="auto",
+        metavar="SHAPE",
+        help="auto (the default), free, or RISE,DECAY from gaus, exp and lin",
+    )
+    fit.add_argument(
+        "--fix",
+        metavar="NAME=VALUE",
+        nargs="+",
+        action="extend",
+        default=[],
+        help="hold parameters, such as he=90",
+    )
+    fit.add_argument("--prior", metavar="FILE", help="a TOML file that changes the prior")
+    fit.add_argument("--checkpoint", metavar="FILE", help="a network of your own")
+    fit.add_argument("--seed", metavar="N", type=int, default=0, help="default: 0")
+    fit.add_argument("--beams", metavar="N", type=int, help="abc: simulate with N random beams")
+    fit.add_argument(
+        "--peak-offset", action="store_true", help="kinematic: allow a random offset of the peak"
+    )
+    inputs.add_reading_arguments(parser)
+    inputs.add_cleaning_arguments(parser)
+    place = parser.add_argument_group("latitude and longitude", "They need both of these.")
+    place.add_argument(
+        "--sub-satellite",
+        metavar=("LAT", "LON"),
+        nargs=2,
+        type=float,
+        help="the point under the camera, in degrees north and east, if the file lacks it",
+    )
+    place.add_argument(
+        "--heading", metavar="DEG", type=float, help="of the camera's +x axis, clockwise from north"
+    )
+    many = parser.add_argument_group("many files")
+    many.add_argument("--workers", metavar="N", type=int, default=1, help="processes; default: 1")
+    many.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on instead")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from elvesjax.cli.batch import Settings, reconstruct_files
+    from elvesjax.cli.printing import say
+    from elvesjax.reconstruct import check_settings
+    from elvesjax.recording.read import check_position
+
+    place = arguments.sub_satellite
+    latitude, longitude = place or (None, None)
+    check_position(latitude=latitude, longitude=longitude, heading=arguments.heading)
+    names = ("method", "prior", "current", "checkpoint", "seed", "beams", "peak_offset")
+    inference = {name: getattr(arguments, name) for name in names}
+    inference["fix"] = parse_assignments(arguments.fix, "--fix")
+    check_settings(**inference)
+    settings = Settings(
+        reading=inputs.reading_options(arguments) | {"sub_satellite": place and tuple(place)},
+        cleaning=inputs.cleaning_options(arguments) | {"heading": arguments.heading},
+        inference=inference,
+    )
+    maps = [arguments.flat_field, arguments.mask]
+    files = inputs.recordings_in(arguments.files, maps)
+    outcomes = reconstruct_files(
+        files,
+        settings,
+        out=arguments.out,
+        other_inputs=[name for name in (*maps, arguments.prior, arguments.checkpoint) if name],
+        workers=arguments.workers,
+        scheduler=arguments.scheduler,
+    )
+    failed = False
+    for outcome in outcomes:
+        if outcome.entry["status"] == "error":
+            failed = True
+            say(f"elvesjax: {outcome.entry['message']}", sys.stderr)
+        if arguments.json:
+            say(json.dumps(outcome.entry, allow_nan=False))
+        elif outcome.entry["status"] != "error":
+            say(outcome.text)
+    return int(failed)
