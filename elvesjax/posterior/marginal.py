@@ -7,6 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
+from jaxtyping import Array, Float
 
 from elvesjax.errors import UsageError, unknown_name
 
@@ -45,6 +46,11 @@ class Marginal:
         heap = dist.TruncatedNormal(self.low, width, low=self.low, high=self.high)
         choice = dist.Categorical(jnp.array([1 - share, share]))
         return dist.MixtureGeneral(choice, [flat, heap], support=flat.support)
+
+    def log_density(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
+        inside = (self.low <= value) & (value <= self.high)
+        harmless = jnp.where(inside, value, (self.low + self.high) / 2)
+        return jnp.where(inside, self.distribution().log_prob(harmless), -jnp.inf)
 
     def to_entry(self) -> float | dict[str, list[float]]:
         """The form that `parse_marginal` reads."""

@@ -102,6 +102,14 @@ class Prior:
             for (name, marginal), own_key in zip(self.marginals, keys, strict=True)
         }
 
+    def log_density(self, quantities: Mapping[str, Array]) -> Float[Array, "..."]:
+        """The log density of the free quantities that are given; −∞ outside their bounds."""
+        total = jnp.zeros(())
+        for name, marginal in self.marginals:
+            if name in quantities and not marginal.fixed:
+                total += marginal.log_density(quantities[name])
+        return total
+
 
 def _partner(name: str) -> Marginal:
     """The broad marginal of one coordinate, where the user gave only the other."""

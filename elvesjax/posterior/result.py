@@ -1,5 +1,7 @@
 """The one result type of every method."""
 
+import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
@@ -7,7 +9,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from elvesjax.files import PathLike
 from elvesjax.posterior.prior import Prior
+from elvesjax.posterior.summary import Summary, estimates
 from elvesjax.recording.event import Event
 
 Status = Literal["ok", "poor_fit", "no_elve", "error"]
@@ -29,7 +33,22 @@ class RecoveredWaveform(NamedTuple):
     pulses: tuple[Pulse, ...]
 
 
-@dataclass(frozen=True, eq=False)
+def strict_json(data: Any) -> str:
+    """One line of JSON, with NumPy's numbers as plain ones and null for what is not finite."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {key: plain(each) for key, each in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(each) for each in value]
+        if hasattr(value, "tolist"):
+            return plain(value.tolist())
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(plain(data), allow_nan=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """What was learnt from one event. Print its `summary()`, or work with its `draws`.
 
@@ -53,3 +72,38 @@ class Result:
     event: Event | None = None
     model: Float[np.ndarray, "frame x y"] | None = None  # the best fit to `event.excess`
     waveform: RecoveredWaveform | None = None
+
+    def summary(self) -> Summary:
+        """Each parameter's median, sd and 95% HDI. Printed, it has the status and warnings too."""
+        where = [self.file, self.frames and "frames {}:{}".format(*self.frames)]
+        how = f"{self.status} (method {self.method}, {self.seconds:.2g} s)"
+        title = ": ".join(filter(None, [", ".join(map(str, filter(None, where))), how]))
+        notes = [f"warning: {each}" for each in self.warnings if each != self.message]
+        notes.insert(0, self.message or "")
+        return Summary(estimates(self.draws), title, notes)
+
+    def to_json(self) -> str:
+        """The line that `elvesjax reconstruct --json` prints."""
+        entry: dict[str, Any] = {
+            "file": self.file,
+            "frames": self.frames,
+            "status": self.status,
+            "method": self.method,
+        }
+        if self.message:
+            entry["message"] = self.message
+        if self.draws:
+            entry |= {"current": self.current, "parameters": estimates(self.draws)}
+        if self.waveform is not None:
+            entry["pulses"] = [pulse._asdict() for pulse in self.waveform.pulses]
+        entry |= {"diagnostics": self.diagnostics, "warnings": self.warnings}
+        return strict_json(entry | {"seconds": round(self.seconds, 4)})
+
+    def save(self, path: PathLike) -> None:
+        """Write a netCDF file that `load_result` and `arviz.from_netcdf` open."""
+        from elvesjax.posterior.netcdf import save_result  # which imports this module
+
+        save_result(self, path)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())

@@ -1,0 +1,249 @@
+"""The paper's likelihood-free method: SMC-ABC on light curves summed in the ring's frame."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse
+
+from elvesjax.decode.ring import Ring
+from elvesjax.inference.chart import Chart, Point, Points, chart_around, unfold_all
+from elvesjax.inference.misfit import chi2_sigmas, ring_cells
+from elvesjax.inference.nuisance import as_cube, as_curves
+from elvesjax.inference.proposal import Mixture, around
+from elvesjax.inference.scene import Scene, Settings, make_scene, narrowed, pixel_brightness, render
+from elvesjax.inference.smc_abc import Features, Population, Simulator, smc_abc
+from elvesjax.inference.starts import AXES, passage_times, ring_starts
+from elvesjax.inference.target import Elve, in_parallel, lit_pixels, render_elve
+from elvesjax.inference.weights import effective_size, resample
+from elvesjax.instrument.counting import pile_up
+from elvesjax.instrument.pixel_index import index_pixels
+from elvesjax.physics.current import Current
+from elvesjax.physics.parameters import Parameters
+from elvesjax.posterior.prior import Prior
+from elvesjax.posterior.result import Result
+from elvesjax.recording.event import Event
+from elvesjax.simulate.beams import fire_beams
+
+PARTICLES = 700
+_REGIONS, _CELL_LENGTH = 8, 7.5  # along each side of the camera, and µs
+_DRAWS = 2000
+_MISFIT_SIGMA, _MISFIT_SHARE = 5.0, 0.03
+_COARSE = 6.0  # a tolerance that the regression cannot be trusted to remove
+
+_fire = jax.jit(fire_beams, static_argnames="frames")
+
+
+@dataclass(frozen=True)
+class Cells:
+    """An event summed over regions of the camera, and over short times since the ring's passage.
+
+    A sum of Poisson counts is a Poisson count, so the noise is simulated for whole cells.
+    """
+
+    event: Event
+    pixels: Int[np.ndarray, " chosen"]
+    bins: sparse.csr_array  # [cell, bin] of those pixels
+    exposure: sparse.csr_array  # [cell, pixel], in frames
+    noise: Float[np.ndarray, " cell"]
+    observed: Float[np.ndarray, " cell"]
+
+    @classmethod
+    def of(cls, event: Event, pixels: np.ndarray, passage: np.ndarray) -> "Cells":
+        frames = len(event.values)
+        valid = np.flatnonzero(as_curves(event.valid)[pixels])
+        numbers = ring_cells(passage, event.camera, frames, _CELL_LENGTH, _REGIONS)[pixels]
+        _, cell = np.unique(numbers.ravel()[valid], return_inverse=True)
+        ones = np.ones(len(valid), np.float32)
+        bins = sparse.csr_array((ones, (cell, valid)), (cell.max() + 1, len(pixels) * frames))
+        exposure = sparse.csr_array((ones, (cell, valid // frames)), (cell.max() + 1, len(pixels)))
+        lit = np.maximum(bins @ as_curves(event.excess)[pixels].ravel(), 0)
+        variance = exposure @ event.noise.ravel()[pixels] ** 2 + event.variance_per_signal * lit
+        noise = np.sqrt(variance + (event.kind == "counts") + 1e-12)
+        return cls(
+            event,
+            pixels,
+            bins,
+            exposure,
+            noise,
+            bins @ as_curves(event.values)[pixels].ravel() / noise,
+        )
+
+    def expected(self, signal: Float[np.ndarray, "chosen frame"]) -> Float[np.ndarray, " cell"]:
+        light = signal + self.event.background.reshape(-1, 1)[self.pixels]
+        light = pile_up(light, self.event.camera) if self.event.kind == "counts" else light
+        return self.bins @ light.ravel() / self.noise
+
+    def noisy(self, expected: Features, random: np.random.Generator) -> Features:
+        event, mean = self.event, expected * self.noise
+        error, level, quiet = (
+            each.ravel()[self.pixels]
+            for each in (event.background_error, event.background, event.noise**2)
+        )
+        drift = (self.exposure @ (error * random.standard_normal((len(mean), len(error)))).T).T
+        if event.kind == "counts":
+            return random.poisson(np.maximum(mean + drift, 0)) / self.noise
+        signal = np.maximum(mean - self.exposure @ level, 0)
+        variance = self.exposure @ quiet + event.variance_per_signal * signal
+        return random.normal(mean + drift, np.sqrt(variance)) / self.noise
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that ABC needs for one event. With `beams`, the signal is simulated by Monte Carlo."""
+
+    cells: Cells
+    whole: Scene
+    scene: Scene  # of the cells' pixels
+    chart: Chart
+    start: Point
+    beams: int | None = None
+
+    def _rendered(self, settings: Settings) -> tuple[np.ndarray, Parameters]:
+        signal, rendered = render(settings, self.chart.form, self.scene)
+        own = Parameters(*np.asarray(settings))
+        return np.asarray(signal), own._replace(
+            t0=np.asarray(rendered.t0), peak=np.asarray(rendered.peak)
+        )
+
+    def expected(self, points: Points, random: np.random.Generator) -> Features:
+        scene = self.whole
+        index = index_pixels(self.cells.event.camera) if self.beams else None
+
+        def one(job: tuple[Settings, int]) -> np.ndarray:
+            signal, parameters = self._rendered(job[0])
+            if self.beams:
+                # The brightest bin of the beams is too noisy to set `peak` by, so match the totals.
+                key = jax.random.key(job[1])
+                cube = _fire(
+                    key,
+                    self.beams,
+                    parameters,
+                    scene.camera,
+                    index,
+                    scene.current,
+                    frames=scene.frames,
+                )
+                fired = as_curves(cube)[self.cells.pixels]
+                signal = fired * (signal.sum() / max(fired.sum(), 1e-30))
+            return self.cells.expected(signal)
+
+        jobs = zip(
+            unfold_all(self.chart, points)[0], random.integers(2**31, size=len(points)), strict=True
+        )
+        return np.array(in_parallel(one, jobs), float)
+
+    def parameters(self, points: Points) -> Float[np.ndarray, "point 13"]:
+        settings = unfold_all(self.chart, points)[0]
+        return np.array(in_parallel(lambda own: self._rendered(own)[1], settings), float)
+
+    def simulator(self) -> Simulator:
+        def log_prior(points: Points) -> np.ndarray:
+            return unfold_all(self.chart, points)[1]
+
+        cells = self.cells
+        return Simulator(self.expected, cells.noisy, cells.observed, log_prior, self.chart.walls)
+
+    def first_proposal(self) -> Mixture:
+        """Broad in all that the ring finder does not tell, and several of its errors in the rest."""
+        return around(self.start[None], np.diag(self.chart.scales(self.start) ** 2))
+
+
+def _as_bright(elve: Elve, event: Event, scene: Scene) -> tuple[float, Elve]:
+    """How well an elve's shape matches the event, and the elve at the best brightness."""
+    shape = np.asarray(render_elve(elve, scene)[0]) * as_curves(event.valid)
+    match, size = max(np.vdot(shape, as_curves(event.excess)), 1e-3), np.vdot(shape, shape) + 1e-9
+    return match**2 / size, {**elve, "peak": elve["peak"] * match / size}
+
+
+def abc_problem(event: Event, ring: Ring, prior: Prior, current: Current) -> Problem:
+    brightness = pixel_brightness(event)
+    whole = make_scene(event.camera, len(event.values), prior, current, brightness)
+    pulse = ring_starts(event, ring, whole, prior)[0]
+    turned = (
+        _as_bright(pulse | {"alpha0": alpha0, "phi0": phi0}, event, whole) for alpha0, phi0 in AXES
+    )
+    _, start = max(turned, key=lambda pair: pair[0])
+
+    brightness = np.maximum(
+        brightness.ravel(), np.asarray(render_elve(start, whole)[0]).max(axis=1)
+    )
+    pixels = lit_pixels(brightness, brightness**2, 0.01)
+    scene = whole if pixels is None else narrowed(whole, pixels)
+    cells = Cells.of(
+        event, np.arange(len(brightness)) if pixels is None else pixels, passage_times(start, whole)
+    )
+    rendered = render_elve(start, scene)[1]
+    chart = chart_around(prior, start, rendered)
+    return Problem(cells, whole, scene, chart, chart.locate(start, rendered))
+
+
+def _judged(problem: Problem, population: Population, random: np.random.Generator) -> Result:
+    cells, size = problem.cells, effective_size(population.log_weights)
+    unique, chosen = np.unique(
+        resample(population.log_weights, _DRAWS, random), return_inverse=True
+    )
+    parameters = problem.parameters(population.points[unique])
+    exact = replace(problem, beams=None).expected(population.points[unique[:100]], random)
+    best = int(np.argmin(np.sum((exact - cells.observed) ** 2, axis=1)))
+    # The misfit that counts is what the parameters could not have mended.
+    left = exact[best] - cells.observed
+    left -= population.summaries @ (left @ population.summaries)
+    replicas = cells.noisy(np.tile(exact[best], (20, 1)), random) - exact[best]
+    chi2 = len(left) * np.sum(left**2) / np.mean(np.sum(replicas**2, axis=1))
+    strength = np.sum(
+        (exact[best] - cells.expected(np.zeros((len(cells.pixels), problem.scene.frames)))) ** 2
+    )
+    significance, unexplained = (
+        chi2_sigmas(chi2, len(left)),
+        np.sqrt(max(chi2 - len(left), 0) / strength),
+    )
+
+    message, tolerance = None, population.tolerances[-1]
+    if significance > _MISFIT_SIGMA and unexplained > _MISFIT_SHARE:
+        message = (
+            f"Poor fit: the model misses {unexplained:.0%} of the signal ({significance:.0f}σ)."
+        )
+    elif size < 50 or (tolerance > _COARSE and not problem.beams):
+        message = (
+            f"ABC stalled at a tolerance of {tolerance:.1f}σ, with {size:.0f} effective draws."
+        )
+    diagnostics = {
+        "simulator": "beams" if problem.beams else "integral",
+        "simulator_calls": population.calls,
+        "generations": len(population.tolerances),
+        "tolerance": tolerance,
+        "summaries": population.summaries.shape[1],
+        "effective_sample_size": size,
+        "chi2_regions": chi2 / len(left),
+        "misfit_sigma": significance,
+        "unexplained": unexplained,
+    }
+    model = render_elve(
+        dict(zip(Parameters._fields, parameters[best], strict=True)), problem.whole
+    )[0]
+    return Result(
+        status="poor_fit" if message else "ok",
+        method="abc",
+        draws=dict(zip(Parameters._fields, parameters[chosen].T, strict=True)),
+        diagnostics=diagnostics,
+        warnings=(message,) if message else (),
+        message=message,
+        model=as_cube(model, cells.event),
+    )
+
+
+def run_abc(
+    event: Event,
+    ring: Ring,
+    prior: Prior,
+    current: Current,
+    seed: int,
+    beams: int | None = None,
+    particles: int = PARTICLES,
+) -> Result:
+    random = np.random.default_rng(seed)
+    problem = replace(abc_problem(event, ring, prior, current), beams=beams)
+    population = smc_abc(problem.simulator(), problem.first_proposal(), particles, random)
+    return _judged(problem, population, random)

@@ -1,0 +1,79 @@
+"""The default method: draws weighted against the likelihood, with NUTS in reserve."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from elvesjax.inference.answer import judged_result
+from elvesjax.inference.fit import Fit
+from elvesjax.inference.importance import Weighted, importance_sample
+from elvesjax.inference.nuisance import reference_log_likelihood
+from elvesjax.inference.nuts import run_nuts
+from elvesjax.inference.weights import resample
+from elvesjax.physics.parameters import Parameters
+from elvesjax.posterior.draws import Draws, tidy_draws
+from elvesjax.posterior.result import Result
+from elvesjax.posterior.summary import check_against, estimates
+
+EFFECTIVE_DRAWS = 1000
+_ENOUGH = 0.25  # of the wanted effective draws; NUTS would hardly do better
+_RIVALS = 48  # of the network's draws, among which the fit picks its starts
+
+
+def guesses_from(draws: Draws) -> list[dict[str, float]]:
+    """Some of the network's draws, as elves to start a fit from."""
+    names = Parameters._fields
+    count = min(_RIVALS, len(draws["x0"]))
+    return [{n: float(draws[n][i]) if n in draws else 0.0 for n in names} for i in range(count)]
+
+
+def network_offset(network: Draws, final: Draws) -> dict[str, Any]:
+    """How far the network's medians lay from the final ones, in km and in its own σ."""
+    medians = {name: estimate["median"] for name, estimate in estimates(final).items()}
+    checks, final = check_against(network, medians), tidy_draws(final)
+    free = [name for name, check in checks.items() if check.sd > 0 and np.ptp(final[name]) > 0]
+    widths = [checks[name].sd / np.std(final[name]) for name in free]
+    return {
+        "network_offset_km": np.hypot(checks["x0"].error, checks["y0"].error),
+        "network_offset_sigma": max(abs(checks[name].error) / checks[name].sd for name in free),
+        "network_width_ratio": np.median(widths),
+    }
+
+
+def _diagnostics(weighted: Weighted) -> dict[str, Any]:
+    pooled, fit = weighted.pooled, weighted.fit
+    reference = reference_log_likelihood(fit.observation)
+    return {
+        "draws_used": len(pooled.log_weights),
+        "effective_sample_size": pooled.effective_size,
+        "pareto_k": weighted.pareto_k,
+        "likelihood_calls": weighted.calls,
+        # Under a temperature, the reference still counts in full.
+        "log_evidence": reference + pooled.log_evidence,
+        "log_evidence_error": pooled.log_evidence_error,
+    }
+
+
+def run_auto(fit: Fit, seed: int, effective_draws: int = EFFECTIVE_DRAWS) -> Result:
+    random = np.random.default_rng(seed)
+    weighted = importance_sample(fit, effective_draws, random)
+    size, diagnostics = weighted.pooled.effective_size, _diagnostics(weighted)
+    state = (
+        f"{size:.0f} effective draws of {diagnostics['draws_used']} (k̂ = {weighted.pareto_k:.2f})"
+    )
+    if size < _ENOUGH * effective_draws:
+        result = run_nuts(weighted.fit, seed, weighted)
+        warning = f"Importance sampling reached only {state}, so NUTS was used instead."
+        diagnostics = {**result.diagnostics, "fell_back_from": diagnostics}
+        return replace(result, diagnostics=diagnostics, warnings=(*result.warnings, warning))
+
+    warnings = []
+    if size < effective_draws or not weighted.sound:
+        warnings.append(f"Sampling stopped at {state}. Check the tails with --method nuts.")
+    chosen = resample(weighted.pooled.log_weights, 2 * effective_draws, random)
+    draws = dict(zip(Parameters._fields, weighted.draws.parameters[chosen].T, strict=True))
+    fit = weighted.fit
+    return judged_result(
+        "auto", draws, fit.event, fit.observation, fit.misfit, diagnostics, warnings=warnings
+    )

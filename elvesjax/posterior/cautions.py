@@ -1,0 +1,62 @@
+"""Warnings about parameters that the data leave open, or that press on an edge of the prior."""
+
+import numpy as np
+
+from elvesjax.physics.parameters import MEANINGS
+from elvesjax.posterior.draws import Draws, Values
+from elvesjax.posterior.marginal import Marginal
+from elvesjax.posterior.prior import Prior
+from elvesjax.posterior.summary import highest_density_interval
+
+_OPEN = 0.6  # of the prior's range, which the 95% interval spans
+_PRESSED = 0.12  # of the draws within a quarter σ of an edge; a Gaussian cut at its top has this
+_NATURAL_EDGES = {"alpha0": (0, 90, 180), "distance": (0,)}
+_WHY = {
+    "phi0": "a vertical or distant dipole shows little of its azimuth",
+    "h0": "it takes a ground reflection to tell it from he",
+    "he": "it takes a ground reflection to tell it from h0",
+    "reflection": "the echo of a low or distant source falls on the ring itself",
+}
+
+
+def _is_open(name: str, values: Values, marginal: Marginal) -> bool:
+    scale = np.log if marginal.logarithmic else np.asarray
+    low, high = scale(highest_density_interval(values))
+    span = np.ptp(scale([marginal.low, marginal.high]))
+    return bool(high - low > _OPEN * (min(span, 180) if name == "phi0" else span))
+
+
+def _pressed_edge(name: str, values: Values, marginal: Marginal) -> float | None:
+    natural = _NATURAL_EDGES.get(name, MEANINGS[name][2:] if name in MEANINGS else ())
+    if name in ("phi0", "bearing"):
+        if marginal.high - marginal.low >= 360:
+            return None
+        values = marginal.low + (values - marginal.low) % 360
+    edges = (edge for edge in (marginal.low, marginal.high) if edge not in natural)
+    near = 0.25 * np.std(values)
+    return next((edge for edge in edges if np.mean(abs(values - edge) < near) > _PRESSED), None)
+
+
+def cautions(draws: Draws, prior: Prior) -> list[str]:
+    """What to know before quoting these tidy draws."""
+    x0, y0 = draws["x0"], draws["y0"]
+    quantities = {**draws, "distance": np.hypot(x0, y0), "bearing": np.rad2deg(np.arctan2(y0, x0))}
+    warnings = []
+    for name, values in quantities.items():
+        if name not in prior or prior[name].fixed:
+            continue
+        if name != "bearing" and _is_open(name, values, prior[name]):
+            why = f": {_WHY[name]}" if name in _WHY else ""
+            warnings.append(f"{name} is not constrained by the data{why}.")
+        elif (edge := _pressed_edge(name, values, prior[name])) is not None:
+            warnings.append(
+                f"{name} presses on the edge of its prior at {edge:g}. Widen that with --prior."
+            )
+    height = draws["he"] - draws["h0"]
+    loosest = min(np.std(draws["h0"]), np.std(draws["he"]))
+    if loosest > max(0.5, 2 * np.std(height)):
+        warnings.append(
+            f"h0 and he move together. The data fix he − h0 = {np.median(height):.2f} ± "
+            f"{np.std(height):.2f} km; --fix he=90 turns that into h0."
+        )
+    return warnings

@@ -1,0 +1,93 @@
+"""Medians and highest-density intervals, as data and as a table."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypedDict
+
+import numpy as np
+
+from elvesjax.physics.parameters import MEANINGS
+from elvesjax.posterior.draws import Draws, Values, tidy_draws, truth_beside
+
+_LABELS = {
+    **{name: (meaning.unit, meaning.description) for name, meaning in MEANINGS.items()},
+    "z0": ("km", "position along z"),
+    "latitude": ("deg", "north, WGS 84"),
+    "longitude": ("deg", "east, WGS 84"),
+}
+
+
+class Estimate(TypedDict):
+    median: float
+    sd: float
+    hdi: list[float]
+
+
+def highest_density_interval(values: Values, mass: float = 0.95) -> tuple[float, float]:
+    """The shortest interval that holds `mass` of the draws."""
+    ordered = np.sort(values)
+    span = min(math.floor(mass * len(ordered)), len(ordered) - 1)
+    first = int(np.argmin(ordered[span:] - ordered[: len(ordered) - span]))
+    return float(ordered[first]), float(ordered[first + span])
+
+
+def estimates(draws: Draws) -> dict[str, Estimate]:
+    """Each parameter's median, standard deviation and 95% HDI, with the dipole as an axis."""
+    return {
+        name: Estimate(
+            median=float(np.median(values)),
+            sd=float(np.std(values)) if np.ptp(values) else 0.0,
+            hdi=list(highest_density_interval(values)),
+        )
+        for name, values in tidy_draws(draws).items()
+    }
+
+
+class Check(NamedTuple):
+    """One parameter's draws against its true value."""
+
+    truth: float  # folded and unwrapped as the draws are
+    error: float  # the median less the truth
+    sd: float
+    rank: float  # the share of draws below the truth
+    inside: bool  # whether the highest-density interval holds the truth
+
+
+def check_against(draws: Draws, truth: Mapping[str, float], mass: float = 0.95) -> dict[str, Check]:
+    """Compare draws with the truth of a model event, for each parameter that both have."""
+    tidy, checks = tidy_draws(draws), {}
+    for name, true in truth_beside(tidy, truth).items():
+        values = tidy[name]
+        low, high = highest_density_interval(values, mass)
+        error, rank = float(np.median(values)) - true, float(np.mean(values < true))
+        checks[name] = Check(true, error, float(np.std(values)), rank, low <= true <= high)
+    return checks
+
+
+def _row(name: str, estimate: Estimate) -> tuple[str, ...]:
+    unit, meaning = _LABELS.get(name, ("", ""))
+    if estimate["sd"] == 0:
+        return name, f"{estimate['median']:g}", "fixed", "", unit, meaning
+    # Two digits of the error.
+    decimals = min(max(1 - math.floor(math.log10(estimate["sd"])), 0), 6)
+    numbers = (estimate["median"], estimate["sd"], *estimate["hdi"])
+    median, sd, low, high = (f"{number:z.{decimals}f}" for number in numbers)
+    return name, median, sd, f"{low} to {high}", unit, meaning
+
+
+class Summary(dict[str, Estimate]):
+    """Estimates by name, as in `summary["x0"]["median"]`. It prints as a table."""
+
+    def __init__(
+        self, parameters: Mapping[str, Estimate], title: str = "", notes: Sequence[str] = ()
+    ) -> None:
+        super().__init__(parameters)
+        self.title, self.notes = title, tuple(notes)
+
+    def __repr__(self) -> str:
+        rows = [_row(name, estimate) for name, estimate in self.items()]
+        if rows:
+            rows.insert(0, ("", "median", "sd", "95% HDI", "", ""))
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        table = ["  ".join(map("{:{}{}}".format, row, "<>>><<", widths)).rstrip() for row in rows]
+        return "\n".join(line for line in (self.title, *table, *self.notes) if line)
