@@ -9,5 +9,6 @@ from tqdm import tqdm
 def say(text: str, stream: TextIO | None = None) -> None:
     stream = stream or sys.stdout
     encoding = stream.encoding or "utf-8"
-    tqdm.write(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+    write = tqdm.write if stream.isatty() else print
+    write(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
     stream.flush()

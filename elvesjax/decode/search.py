@@ -103,7 +103,9 @@ class _Search:
 
     def verdicts(self) -> Iterator[Sighting | Rejection]:
         done, taken, blank, last_elve = 0, 0, 0, -np.inf
-        for index in progress(range(len(self.packets)), label="searching", unit="packet"):
+        indices = range(len(self.packets))
+        long = len(indices) > 200  # a bar for every short file would bury the bar of the files
+        for index in progress(indices, label="searching", unit="packet") if long else indices:
             if not self.joined(index):
                 last_elve = -np.inf
             if index < done:

@@ -124,7 +124,7 @@ def fit_dipole(coarse: Coarse, ring: Paths) -> Fit:
         brightness = np.maximum(np.tensordot(shares, terms, 1), 0)
         expected = brightness * shape.sum(axis=0)
         surplus = pool(coarse.excess.sum(axis=0) - expected, 1, 1)
-        allowed = 9 * pool(coarse.variance.sum(axis=0), 1, 1) + pool(0.25 * expected, 1, 1) ** 2
+        allowed = 9 * pool(coarse.variance.sum(axis=0), 1, 1) + pool(0.35 * expected, 1, 1) ** 2
         trust = 1 / (1 + np.maximum(surplus, 0) ** 2 / (allowed + 1e-20))
     return _finished(coarse, brightness * shape, brightness, curve)
 

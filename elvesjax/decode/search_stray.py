@@ -55,7 +55,7 @@ def find_glow(event: Event, coarse: Coarse, ring: Fit) -> Glow | None:
     at = np.unravel_index(suspects[np.argsort(-score.ravel()[suspects])[:500]], score.shape)
     seen = exposure > 0.2 * exposure.max(axis=(1, 2), keepdims=True)
     level = np.where(seen, left / np.maximum(exposure, 1e-6), np.nan)
-    alone = _stands_out(level, at) & _no_echo(coarse, ring)[at[1:]]
+    alone = _stands_out(level, at) & _foreign(coarse, ring)[at[1:]]
     if not alone.any():
         return None
 
@@ -70,20 +70,25 @@ def find_glow(event: Event, coarse: Coarse, ring: Fit) -> Glow | None:
     return _outline(image / event.noise.mean(), shown > 0, *centre, reach=2 * coarse.cell)
 
 
-def _no_echo(coarse: Coarse, ring: Fit) -> Bool[np.ndarray, "cell_x cell_y"]:
-    """Where the unexplained light cannot be the ground's reflection.
+def _foreign(coarse: Coarse, ring: Fit) -> Bool[np.ndarray, "cell_x cell_y"]:
+    """Where the unexplained light is too strong or too late to be the elve's own.
 
-    That has a pattern of its own, and shows as a spot where the direct light has its null. It
-    is weak beside the elve's brightest light, and soon over.
+    The fit is rough, and it leaves out the ground's reflection, which shows as a spot where the
+    direct light has its null. Both come with the ring, and are weak beside its brightest light.
     """
     cubes = (coarse.excess, ring.model, coarse.variance)
     light, model, variance = (pool(cube, 1, 1) for cube in cubes)
-    brightest = maximum_filter(model.sum(axis=0), 2 * _REACH + 1)
-    least = np.where(model.sum(axis=0) > 0.6 * brightest, 0.12, 0.25) * brightest
-    strong = (light - model).sum(axis=0) > least
-    passing = model > 0.3 * model.max(axis=0)
-    away = ~sum_in_time(passing, round(_LATEST_ECHO / coarse.bin_length), 4)
-    return strong | (((light - model) * away).sum(0) > 5 * np.sqrt((variance * away).sum(0)))
+    passing = model > 0.2 * model.max(axis=0)
+
+    def outlasts(microseconds: float) -> np.ndarray:
+        away = ~sum_in_time(passing, round(microseconds / coarse.bin_length), 2)
+        surplus = ((light - 1.5 * model) * away).sum(axis=0)
+        return surplus > 5 * np.sqrt((variance * away).sum(axis=0))
+
+    own = model.sum(axis=0)
+    brightest, left = maximum_filter(own, 2 * _REACH + 1), light.sum(axis=0) - own
+    strong = left > np.where(own > 0.6 * brightest, 0.1, 0.25) * brightest
+    return outlasts(_LATEST_ECHO) | (strong & (outlasts(10) | (left > 0.7 * own)))
 
 
 def _stands_out(
