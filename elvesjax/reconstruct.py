@@ -53,6 +53,7 @@ def reconstruct(
     current: str = "auto",
     checkpoint: PathLike | None = None,
     seed: int = 0,
+    effective_draws: int = 1000,
     beams: int | None = None,
     peak_offset: bool = False,
     flat_field: PixelMap | None = None,
@@ -64,13 +65,15 @@ def reconstruct(
     `method` is `auto` (checked against the likelihood), `npe` (the network alone), `nuts`, `abc`
     or `kinematic`. `frames` is the first frame and one past the last. `fix` holds parameters, as
     in `{"he": 90}`. `prior` is a whole `Prior`, or changes to the default one in a mapping or a
-    TOML file. `current` is `auto`, `free` or two edges, such as `lin,exp`. With `beams`, `abc`
-    simulates by Monte Carlo. `peak_offset` is for `kinematic`.
+    TOML file. `current` is `auto`, `free` or two edges, such as `lin,exp`. `auto` stops at
+    `effective_draws`. With `beams`, `abc` simulates by Monte Carlo. `peak_offset` is for
+    `kinematic`.
 
     A recording without an elve gives the status `no_elve`. Bad input raises `ElvesError`.
     """
     settings: dict[str, Any] = {"method": method, "fix": fix, "prior": prior, "current": current}
     settings |= {"checkpoint": checkpoint, "beams": beams, "peak_offset": peak_offset, "seed": seed}
+    settings |= {"effective_draws": effective_draws}
     check_settings(**settings)
     if isinstance(recording, str | os.PathLike):
         recording = read(recording)
@@ -96,6 +99,7 @@ def check_settings(
     current: str = "auto",
     checkpoint: PathLike | None = None,
     seed: int = 0,
+    effective_draws: int = 1000,
     beams: int | None = None,
     peak_offset: bool = False,
 ) -> None:
@@ -104,6 +108,8 @@ def check_settings(
         raise UsageError(unknown_name("method", str(method), METHODS))
     if isinstance(seed, bool) or not hasattr(seed, "__index__") or not 0 <= seed < 2**31:
         raise UsageError(f"the seed must be a whole number from 0 to {2**31 - 1}.")
+    if not 50 <= effective_draws <= 100_000:
+        raise UsageError("ask for 50 to 100,000 effective draws.")
     if beams is not None and (method != "abc" or beams < 1000):
         raise UsageError("beams are for the method abc, which needs at least 1000 of them.")
     if peak_offset and method != "kinematic":
@@ -159,6 +165,7 @@ def reconstruct_event(
     current: str = "auto",
     checkpoint: PathLike | None = None,
     seed: int = 0,
+    effective_draws: int = 1000,
     beams: int | None = None,
     peak_offset: bool = False,
 ) -> Result:
@@ -172,8 +179,14 @@ def reconstruct_event(
     if method == "npe" and chosen != default:
         method = "auto"
         notes.append("The network knows only its own prior, so auto was used.")
-    options = {"abc": {"beams": beams}, "kinematic": {"peak_offset": peak_offset}}.get(method, {})
-    request = _Request(sighting, method, chosen, current, network, int(seed), options)
+    options: dict[str, dict[str, Any]] = {
+        "auto": {"effective_draws": int(effective_draws)},
+        "abc": {"beams": beams},
+        "kinematic": {"peak_offset": peak_offset},
+    }
+    request = _Request(
+        sighting, method, chosen, current, network, int(seed), options.get(method, {})
+    )
 
     if method != "npe":
         importlib.import_module(f"elvesjax.inference.{method}")  # start-up, and not on the clock
@@ -245,7 +258,10 @@ def _with_likelihood(request: _Request, pulse: Current) -> Result:
     event, ring = request.sighting.event, request.sighting.ring
     fit = best_fit(event, ring, request.prior, pulse, guesses_from(answer.draws) if answer else ())
     # Where current="auto" goes on to the free current: here, if fit.misfit.reason is set.
-    result = (run_nuts if request.method == "nuts" else run_auto)(fit, request.seed)
+    if request.method == "nuts":
+        result = run_nuts(fit, request.seed)
+    else:
+        result = run_auto(fit, request.seed, **request.options)
     start = {"start": "network" if answer else "ring"}
     offset = network_offset(answer.draws, result.draws) if answer else {}
     return replace(result, diagnostics={**result.diagnostics, **start, **offset})

@@ -114,7 +114,7 @@ class Problem:
         def one(job: tuple[Settings, int]) -> np.ndarray:
             signal, parameters = self._rendered(job[0])
             if self.beams:
-                # The brightest bin of the beams is too noisy to set `peak` by, so match the totals.
+                # The beams' brightest bin is too noisy to set `peak` by, so match the totals.
                 key = jax.random.key(job[1])
                 cube = _fire(
                     key,

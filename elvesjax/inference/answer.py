@@ -7,7 +7,7 @@ import numpy as np
 
 from elvesjax.inference.likelihood import Observation, StudentT
 from elvesjax.inference.misfit import Misfit
-from elvesjax.inference.nuisance import as_cube, fit_noise, gains_of
+from elvesjax.inference.nuisance import as_cube, fit_noise
 from elvesjax.posterior.draws import Draws
 from elvesjax.posterior.result import Result
 from elvesjax.recording.event import Event
@@ -41,7 +41,7 @@ def judged_result(
     warnings: Sequence[str] = (),
     failure: str | None = None,
 ) -> Result:
-    """A result with the goodness of fit of the observation's reference. `failure` is the sampler's."""
+    """A result with the goodness of fit of the reference signal. `failure` is the sampler's."""
     gain_sd, widening = float(np.asarray(observation.gain_sd)), float(np.sqrt(misfit.temperature))
     widened = f"The intervals are widened {widening:.2g} times to match the residuals."
     message = failure
@@ -71,5 +71,5 @@ def judged_result(
         diagnostics={**diagnostics, **_noise_diagnostics(event, observation), **quality},
         warnings=(*notes, *warnings),
         message=message,
-        model=as_cube(gains_of(observation) * np.asarray(observation.reference), event),
+        model=as_cube(np.asarray(observation.gain) * np.asarray(observation.reference), event),
     )

@@ -16,7 +16,6 @@ from elvesjax.posterior.draws import Draws, tidy_draws
 from elvesjax.posterior.result import Result
 from elvesjax.posterior.summary import check_against, estimates
 
-EFFECTIVE_DRAWS = 1000
 _ENOUGH = 0.25  # of the wanted effective draws; NUTS would hardly do better
 _RIVALS = 48  # of the network's draws, among which the fit picks its starts
 
@@ -55,7 +54,7 @@ def _diagnostics(weighted: Weighted) -> dict[str, Any]:
     }
 
 
-def run_auto(fit: Fit, seed: int, effective_draws: int = EFFECTIVE_DRAWS) -> Result:
+def run_auto(fit: Fit, seed: int, effective_draws: int = 1000) -> Result:
     random = np.random.default_rng(seed)
     weighted = importance_sample(fit, effective_draws, random)
     size, diagnostics = weighted.pooled.effective_size, _diagnostics(weighted)
@@ -71,7 +70,7 @@ def run_auto(fit: Fit, seed: int, effective_draws: int = EFFECTIVE_DRAWS) -> Res
     warnings = []
     if size < effective_draws or not weighted.sound:
         warnings.append(f"Sampling stopped at {state}. Check the tails with --method nuts.")
-    chosen = resample(weighted.pooled.log_weights, 2 * effective_draws, random)
+    chosen = resample(weighted.pooled.log_weights, max(2 * effective_draws, 2000), random)
     draws = dict(zip(Parameters._fields, weighted.draws.parameters[chosen].T, strict=True))
     fit = weighted.fit
     return judged_result(

@@ -164,7 +164,7 @@ def is_circle(marginal: Marginal) -> bool:
 
 
 def chart_around(prior: Prior, values: Mapping[str, float], rendered: Rendered) -> Chart:
-    """The chart for an elve near these values. Stand-ins need a flat prior with its edges far off."""
+    """The chart near these values. Stand-ins need a flat prior whose edges are far off."""
     polar, tilt, peak = _polar(values), prior["alpha0"], prior["peak"]
     time_name = "arrival" if "arrival" in prior else "t0"
     time, now = prior[time_name], float(getattr(rendered, time_name))

@@ -206,7 +206,7 @@ def _sampled(
 
 
 def run_kinematic(event: Event, ring: Ring, prior: Prior, seed: int, peak_offset: bool) -> Result:
-    """`peak_offset` lets each peak lie at a random place, of one common σ, in and near its pixel."""
+    """`peak_offset` lets each peak lie at a random place near its pixel, with one common σ."""
     problem, point = _problem(event, ring, prior, peak_offset)
     point, extras, fisher, pulls = _fitted(problem, point)
     scatter = _regional_scatter(problem, pulls, len(point))

@@ -19,7 +19,7 @@ DARKEST = 1e-3  # photons a frame; one count where the model has none must not b
 
 
 class Terms(NamedTuple):
-    """For each bin: its log likelihood less that of a perfect match, the slope and the curvature."""
+    """Each bin's log likelihood less that of a perfect match, its slope and its curvature."""
 
     log_ratio: Curves
     score: Curves
@@ -77,14 +77,9 @@ class Observation:
     gain_sd: Float[ArrayLike, ""]
     pulls: Float[Array, "2 pixel"]
     temperature: Float[ArrayLike, ""]
-
-    @property
-    def gain(self) -> Float[Array, "pixel 1"]:
-        return jax.lax.optimization_barrier(jnp.exp(self.gain_sd * self.pulls[1]))[:, None]
-
-    @property
-    def background(self) -> Float[Array, "pixel 1"]:
-        return (self.background_mean + self.background_sd * self.pulls[0])[:, None]
+    # These follow from the pulls. Worked out on the fly, they would keep the loops from vectorising.
+    gain: Float[Array, "pixel 1"]
+    background: Float[Array, "pixel 1"]
 
 
 def bin_terms(observation: Observation, signal: Curves) -> Terms:
@@ -93,10 +88,6 @@ def bin_terms(observation: Observation, signal: Curves) -> Terms:
         observation.values, observation.gain * signal + observation.background
     )
     return Terms(*(observation.valid * term for term in terms))
-
-
-def _over_frames(bins: Float[Array, "... pixel frame"]) -> Float[Array, "... pixel"]:
-    return bins @ jnp.ones(bins.shape[-1])  # on a CPU, quicker than a sum
 
 
 class _Pixels(NamedTuple):
@@ -108,7 +99,7 @@ class _Pixels(NamedTuple):
 
     def project(self, bins: Float[Array, "... pixel frame"]) -> list[Float[Array, "... pixel"]]:
         level, gain = self.scales
-        return [level * _over_frames(bins), gain * _over_frames(bins * self.signal)]
+        return [level * bins.sum(-1), gain * (bins * self.signal).sum(-1)]
 
     def solve(self, pair: list[Array]) -> list[Array]:
         (a, b, c), (first, second) = self.curvature, pair
@@ -122,7 +113,7 @@ class _Pixels(NamedTuple):
 
 def _pixels(observation: Observation, signal: Curves, weight: Curves) -> _Pixels:
     level, gain = observation.background_sd, observation.gain_sd * observation.gain[:, 0]
-    a, b, c = map(_over_frames, (weight, weight * signal, weight * signal**2))
+    a, b, c = (each.sum(-1) for each in (weight, weight * signal, weight * signal**2))
     return _Pixels(signal, (level, gain), (1 + level**2 * a, level * gain * b, 1 + gain**2 * c))
 
 
@@ -138,7 +129,7 @@ def log_likelihood(observation: Observation, signal: Curves) -> Float[Array, ""]
     slopes = _slopes(pixels, terms.score, observation.pulls)
     steps = pixels.solve(slopes)
     gained = (slopes[0] * steps[0] + slopes[1] * steps[1]) / 2
-    by_pixel = _over_frames(terms.log_ratio) - observation.baseline + gained
+    by_pixel = terms.log_ratio.sum(-1) - observation.baseline + gained
     return by_pixel.sum() / observation.temperature
 
 

@@ -1,7 +1,7 @@
 """What the likelihood needs besides the signal: backgrounds, gains and the noise's σ and ν."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -44,6 +44,15 @@ def as_cube(
 
 
 def _on_device(observation: Observation) -> Observation:
+    """Bring the gains and backgrounds up to date, and hand the arrays to JAX."""
+    level, log_gain = np.asarray(observation.pulls)[..., None]
+    mean, sd = (
+        np.asarray(each)[:, None]
+        for each in (observation.background_mean, observation.background_sd)
+    )
+    gain = np.exp(np.asarray(observation.gain_sd) * log_gain)
+    observation = replace(observation, gain=gain, background=mean + sd * level)
+
     def put(leaf: ArrayLike) -> jax.Array:
         return leaf if isinstance(leaf, jax.Array) else jax.device_put(np.asarray(leaf, np.float32))
 
@@ -74,19 +83,17 @@ def observe(event: Event, signal: Float[ArrayLike, "pixel frame"]) -> Observatio
     else:
         variance = _quiet_variance(event) + event.variance_per_signal * np.asarray(signal)
         noise = StudentT(variance * (1 - 2 / _FIRST_NU), _FIRST_NU)
-    observation = Observation(
-        values=as_curves(event.values),  # type: ignore[arg-type]
-        valid=as_curves(event.valid),  # type: ignore[arg-type]
-        noise=noise,
-        reference=signal,  # type: ignore[arg-type]
-        baseline=np.zeros(event.background.size),  # type: ignore[arg-type]
-        background_mean=event.background.ravel(),  # type: ignore[arg-type]
-        background_sd=_background_sd(event),  # type: ignore[arg-type]
-        gain_sd=0.0,
-        pulls=np.zeros((2, event.background.size)),  # type: ignore[arg-type]
-        temperature=1.0,
-    )
-    return _rebased(_on_device(observation))
+    pixels = event.background.size
+    parts: dict[str, Any] = {
+        "values": as_curves(event.values),
+        "valid": as_curves(event.valid),
+        "reference": signal,
+        "background_mean": event.background.ravel(),
+        "background_sd": _background_sd(event),
+        "pulls": np.zeros((2, pixels)),
+        **dict.fromkeys(("baseline", "gain", "background"), np.zeros(pixels)),
+    }
+    return _rebased(_on_device(Observation(noise=noise, gain_sd=0.0, temperature=1.0, **parts)))
 
 
 def _rebased(observation: Observation) -> Observation:
@@ -103,15 +110,10 @@ def of_pixels(observation: Observation, pixels: Int[np.ndarray, " chosen"]) -> O
     return _on_device(replace(taken, pulls=seen.pulls[:, pixels]))
 
 
-def gains_of(observation: Observation) -> Float[np.ndarray, "pixel 1"]:
-    return np.exp(np.asarray(observation.gain_sd) * np.asarray(observation.pulls)[1, :, None])
-
-
 def light_of(observation: Observation) -> Float[np.ndarray, "pixel frame"]:
     """The reference signal through each pixel's gain, on its background."""
     seen = jax.device_get(observation)
-    background = seen.background_mean + seen.background_sd * seen.pulls[0]
-    return gains_of(seen) * seen.reference + background[:, None]
+    return seen.gain * seen.reference + seen.background
 
 
 def _gain_sd(observation: Observation, shape: tuple[int, ...]) -> float:
@@ -122,7 +124,7 @@ def _gain_sd(observation: Observation, shape: tuple[int, ...]) -> float:
     seen = jax.device_get(observation)
     _, score, weight = jax.device_get(terms_of(observation, observation.reference))
     log_gain = seen.gain_sd * seen.pulls[1]
-    signal = gains_of(seen) * seen.reference
+    signal = seen.gain * seen.reference
     level = weight.sum(-1) + seen.background_sd**-2
     shared = (weight * signal).sum(-1)
     information = (weight * signal**2).sum(-1) - shared**2 / level
@@ -142,7 +144,7 @@ def _gain_sd(observation: Observation, shape: tuple[int, ...]) -> float:
 
 
 class NoiseFit(NamedTuple):
-    """The Student-t of an event: σ² = `quiet` × a quiet frame's variance + `per_signal` × signal."""
+    """An event's Student-t: σ² = `quiet` × a quiet frame's variance + `per_signal` × signal."""
 
     quiet: float
     per_signal: float
@@ -201,7 +203,7 @@ def refit(event: Event, signal: Curves) -> Observation:
     for _ in range(2):
         if isinstance(observation.noise, StudentT):
             noise = fit_noise(event, observation)
-            lit = noise.per_signal * gains_of(observation) * np.asarray(signal)
+            lit = noise.per_signal * np.asarray(observation.gain) * np.asarray(signal)
             student = StudentT(noise.quiet * _quiet_variance(event) + lit, noise.nu)
             observation = _on_device(replace(observation, noise=student))
         before, gain_sd = (

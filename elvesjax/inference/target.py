@@ -115,7 +115,7 @@ def _balanced(matrix: np.ndarray) -> np.ndarray:
 def lit_pixels(
     brightness: Float[np.ndarray, " pixel"], information: Float[np.ndarray, " pixel"], loss: float
 ) -> Int[np.ndarray, " chosen"] | None:
-    """The brightest pixels, which hold all but the share `loss` of the information. None for all."""
+    """The brightest pixels, with all but the share `loss` of the information. None for all."""
     if len(brightness) < _FEW_PIXELS:
         return None
     order = np.argsort(-brightness, kind="stable")

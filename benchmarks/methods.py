@@ -1,0 +1,148 @@
+"""Accuracy, calibration and cost of the methods of inference, on brute-force model events.
+
+    python -m benchmarks.methods population FOLDER [--method auto] [--count 50] [--log FILE]
+    python -m benchmarks.methods paper [--methods auto nuts abc kinematic]
+
+`population` takes `--count` events a zone from a folder that `benchmarks.make_events` has filled.
+With `--log` it carries on from where it stopped. `paper` is the paper's central event with he known.
+"""
+
+import argparse
+import json
+import time
+from pathlib import Path
+
+import numpy as np
+
+import elvesjax
+from benchmarks.make_events import load_event
+from elvesjax.cli.cache import keep_compiled_code
+from elvesjax.inference.limit import cramer_rao
+from elvesjax.instrument.counting import record
+from elvesjax.instrument.presets import MINI_EUSO
+from elvesjax.physics.parameters import Parameters
+from elvesjax.posterior.population import ZONES
+from elvesjax.posterior.result import strict_json
+from elvesjax.posterior.summary import check_against, estimates
+from elvesjax.progress import progress
+from elvesjax.recording.recording import Recording
+from tests.brute_force import brute_force
+
+PAPER_EVENT = Parameters()
+
+
+def paper_recording() -> Recording:
+    values = record(brute_force(PAPER_EVENT._asdict()), 1.0, MINI_EUSO, seed=0)
+    return Recording(values, MINI_EUSO)
+
+
+def measure(path: Path, seed: int, **settings: object) -> dict:
+    (truth, background), signal = load_event(path)
+    recording = Recording(record(signal, background, MINI_EUSO, seed), MINI_EUSO)
+    start = time.process_time()
+    result = elvesjax.reconstruct(recording, seed=seed, current="gaus,gaus", **settings)
+    row = {"event": path.stem, "status": result.status, "method": result.method}
+    row |= {"processor": time.process_time() - start, "diagnostics": result.diagnostics}
+    if result.draws:
+        limits = estimates(cramer_rao(result.event, truth, result.prior, count=4000))
+        checks = check_against(result.draws, truth._asdict())
+        row["checks"] = {n: c._asdict() | {"limit": limits[n]["sd"]} for n, c in checks.items()}
+    return json.loads(strict_json(row))
+
+
+def print_population(rows: list[dict]) -> None:
+    answered = [row for row in rows if "checks" in row]
+
+    def column(name: str, key: str, chosen: list[dict] = answered) -> np.ndarray:
+        return np.array([row["checks"][name][key] for row in chosen], float)
+
+    ok, methods = sum(row["status"] == "ok" for row in rows), [row["method"] for row in rows]
+    print(f"{ok} of {len(rows)} events ok;", {name: methods.count(name) for name in set(methods)})
+    print(f"median processor time {np.median([row['processor'] for row in rows]):.1f} s")
+    for key in ("likelihood_calls", "draws_used", "effective_sample_size", "pareto_k"):
+        if values := [row["diagnostics"][key] for row in answered if row["diagnostics"].get(key)]:
+            print(
+                f"{key}: median {np.median(values):.4g}, 95% under {np.quantile(values, 0.95):.4g}"
+            )
+    names = [name for name in answered[0]["checks"] if name != "z0"]
+    print("\nparameter   95% coverage  median width / limit")
+    for name in names:
+        ratio = np.median(column(name, "sd") / column(name, "limit"))
+        print(f"{name:12}{column(name, 'inside').mean():12.1%}{ratio:22.2f}")
+    print("\nzone      events  location error  α0 error  coverage")
+    for zone in ZONES:
+        if own := [row for row in answered if row["event"].startswith(zone)]:
+            miss = np.median(np.hypot(column("x0", "error", own), column("y0", "error", own)))
+            tilt = np.median(abs(column("alpha0", "error", own))) if "alpha0" in names else np.nan
+            inside = np.mean([column(name, "inside", own) for name in names])
+            print(f"{zone:10}{len(own):6}{miss:13.2f} km{tilt:9.2f}°{inside:10.1%}")
+
+
+def population(arguments: argparse.Namespace) -> None:
+    log, settings = arguments.log, {"method": arguments.method}
+    settings["effective_draws"] = arguments.effective_draws
+    rows = list(map(json.loads, log.read_text().splitlines())) if log and log.exists() else []
+    done = {row["event"] for row in rows}
+    names = [f"{zone}_{index:03d}" for index in range(arguments.count) for zone in ZONES]
+    for seed, name in enumerate(progress(names, label="events")):
+        if name not in done:
+            rows.append(measure(arguments.folder / f"{name}.npz", seed, **settings))
+            if log:
+                with log.open("a") as stream:
+                    print(json.dumps(rows[-1]), file=stream)
+    print_population([row for row in rows if row["event"] in names])
+
+
+def paper_row(name: str, draws: dict, seconds: float, calls: object) -> str:
+    checks = check_against(draws, PAPER_EVENT._asdict())
+    miss = np.hypot(checks["x0"].error, checks["y0"].error)
+    angles = (
+        f"{checks[n].error:+.2f} ± {checks[n].sd:.2f}°" for n in ("alpha0", "phi0") if n in checks
+    )
+    place = f"{miss:.2f} km off, σ {checks['x0'].sd:.3f} and {checks['y0'].sd:.3f} km"
+    return "  ".join([f"{name:10}{seconds:7.1f} s{calls:>8} calls", place, *angles])
+
+
+def paper(arguments: argparse.Namespace) -> None:
+    recording, first = paper_recording(), None
+    for method in arguments.methods:
+        start = time.process_time()
+        result = elvesjax.reconstruct(recording, method=method, fix={"he": 90}, current="gaus,gaus")
+        costs = (value for key, value in result.diagnostics.items() if key.endswith("_calls"))
+        print(paper_row(method, result.draws, result.seconds, next(costs, 0)))
+        print(
+            f"    {result.status}; {time.process_time() - start:.0f} s of processor, compiling included"
+        )
+        print(f"    {strict_json(result.diagnostics)}", flush=True)
+        own = {name: each for name, each in result.summary().items() if each["sd"]}
+        first = first or own
+        shifts = [
+            abs(own[n]["median"] - first[n]["median"]) / first[n]["sd"] for n in own if n != "phi0"
+        ]
+        widths = [own[name]["sd"] / first[name]["sd"] for name in own]
+        print(
+            f"    against {arguments.methods[0]}: medians within {max(shifts):.2f}σ, "
+            f"widths {min(widths):.2f} to {max(widths):.2f} times"
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    studies = parser.add_subparsers(required=True)
+    many = studies.add_parser("population")
+    many.add_argument("folder", type=Path)
+    many.add_argument("--method", default="auto")
+    many.add_argument("--count", type=int, default=50, help="events in each zone")
+    many.add_argument("--effective-draws", type=int, default=1000)
+    many.add_argument("--log", type=Path, help="one line of JSON per event")
+    many.set_defaults(run=population)
+    one = studies.add_parser("paper")
+    one.add_argument("--methods", nargs="+", default=["auto", "nuts", "abc", "kinematic"])
+    one.set_defaults(run=paper)
+    arguments = parser.parse_args()
+    keep_compiled_code()
+    arguments.run(arguments)
+
+
+if __name__ == "__main__":
+    main()
