@@ -38,11 +38,15 @@ _HOMES = {
     "simulate_recording": "generate.event",
 }
 
-__all__ = ["__version__", *_HOMES]
+_MODULES = ("decoders", "plots")
+
+__all__ = ["__version__", *_HOMES, *_MODULES]
 
 
 class _Package(ModuleType):
     def __getattr__(self, name: str) -> Any:
+        if name in _MODULES:
+            return importlib.import_module(f"elvesjax.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module 'elvesjax' has no attribute {name!r}")
         return getattr(importlib.import_module(f"elvesjax.{_HOMES[name]}"), name)

@@ -47,7 +47,7 @@ def _rotation_to(direction):
     return np.eye(3) + k + k @ k / (1 + direction[2])
 
 
-def _dipoles(p):
+def dipoles(p):
     """Position (from the Earth's centre), axis and power of the source and its image."""
     radius = EARTH + p["h0"]
     up = np.array([p["x0"], p["y0"], np.sqrt(radius**2 - p["x0"] ** 2 - p["y0"] ** 2)]) / radius
@@ -89,7 +89,7 @@ def _light(p, optics, u, v):
     for height in heights:
         position, area, distance, cos_gamma = _patches(optics, u, v, p["he"] + sigma * height)
         seen = np.exp(-(height**2) / 2) * area * cos_gamma / distance**2
-        for origin, axis, power in _dipoles(p):
+        for origin, axis, power in dipoles(p):
             ray = position - origin[:, None, None]
             r = np.sqrt(_dot(ray, ray))
             incidence = _dot(ray, position) / (r * np.sqrt(_dot(position, position)))

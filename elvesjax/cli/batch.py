@@ -23,6 +23,7 @@ from elvesjax.instrument.camera_data import camera_to_data
 from elvesjax.posterior.result import Result
 from elvesjax.reconstruct import reconstruct_event
 from elvesjax.recording.read import read
+from elvesjax.report.index import write_index
 from elvesjax.version import __version__
 
 
@@ -33,6 +34,7 @@ class Settings:
     reading: dict[str, Any]
     cleaning: dict[str, Any]
     inference: dict[str, Any]
+    flags: tuple[str, ...] | None = None  # the same as typed, for the reports
 
     def fingerprint(self) -> str:
         """Changes with anything that could change an answer."""
@@ -83,7 +85,11 @@ def reconstruct_files(
         next(fresh, None)  # lets the workers and the progress bar close
     finally:
         catalogue = folder.write_catalogue()
-    say(f"The catalogue is {catalogue}.", sys.stderr)
+        events = [
+            (each.entry, each.saved[-1] if each.saved else None) for each in folder.outcomes()
+        ]
+        index = write_index(events, catalogue.with_name("index.html"), catalogue.name, inputs)
+    say(f"The catalogue is {catalogue}. Open {index} for the reports.", sys.stderr)
 
 
 def _reconstruct_file(settings: Settings, job: _Job) -> list[Outcome]:
@@ -108,7 +114,7 @@ def _reconstruct_file(settings: Settings, job: _Job) -> list[Outcome]:
                 continue
             try:
                 result = reconstruct_event(verdict, **settings.inference)
-                saved = () if job.stem is None else _save(result, job.stem)
+                saved = () if job.stem is None else _save(result, job.stem, settings.flags)
                 outcomes.append(Outcome(_entry(result), f"{result.summary()}\n", saved))
             except Exception as error:
                 outcomes.append(failure(error, verdict.frames))
@@ -123,9 +129,12 @@ def _entry(result: Result) -> dict[str, Any]:
     return json.loads(result.to_json())
 
 
-def _save(result: Result, stem: Path) -> tuple[str, ...]:
+def _save(result: Result, stem: Path, flags: Sequence[str] | None) -> tuple[str, ...]:
     """Write every file that one event gets, and return their names."""
+    from elvesjax.report.page import write_page  # Matplotlib is slow to import
+
     assert result.frames is not None
     name = "{}_{}-{}".format(stem.name, *result.frames)
     result.save(stem.with_name(f"{name}.nc"))
-    return (f"{name}.nc",)
+    write_page(result, stem.with_name(f"{name}.html"), flags=flags)
+    return f"{name}.nc", f"{name}.html"

@@ -76,6 +76,7 @@ def run(arguments: argparse.Namespace) -> int:
         reading=inputs.reading_options(arguments) | {"sub_satellite": place and tuple(place)},
         cleaning=inputs.cleaning_options(arguments) | {"heading": arguments.heading},
         inference=inference,
+        flags=_flags(arguments),
     )
     maps = [arguments.flat_field, arguments.mask]
     files = inputs.recordings_in(arguments.files, maps)
@@ -97,3 +98,16 @@ def run(arguments: argparse.Namespace) -> int:
         elif outcome.entry["status"] != "error":
             say(outcome.text)
     return int(failed)
+
+
+def _flags(arguments: argparse.Namespace) -> tuple[str, ...]:
+    """The flags that shaped the answer, as they could be typed again."""
+    words: list[str] = []
+    for name, value in vars(arguments).items():
+        unset = value is None or value is False or value == []
+        if unset or name in ("files", "json", "out", "workers", "scheduler", "run"):
+            continue
+        value = "{}:{}".format(*value) if name == "frames" else value
+        values = [] if value is True else value if isinstance(value, list) else [value]
+        words += [f"--{name.replace('_', '-')}", *map(str, values)]
+    return tuple(words)

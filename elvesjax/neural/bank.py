@@ -52,14 +52,14 @@ _NAMES = Batch(
     "novelty",  # type: ignore[arg-type]
 )
 
-_sample_prior = jax.jit(lambda prior, key, count: prior.sample(key, count), static_argnums=(0, 2))
+sample_prior = jax.jit(lambda prior, key, count: prior.sample(key, count), static_argnums=(0, 2))
 
 
 def simulate_shard(recipe: Recipe, number: int) -> dict[str, np.ndarray]:
     """One shard's arrays. They depend on the recipe and `number` alone."""
     size = recipe.bank.shard
     key = jax.random.fold_in(jax.random.key(recipe.seed), number)
-    drawn = jax.device_get(_sample_prior(recipe.prior, key, size))
+    drawn = jax.device_get(sample_prior(recipe.prior, key, size))
     kept = []
     for index in range(size):
         random = np.random.default_rng([recipe.seed, number, index])

@@ -64,7 +64,7 @@ def check_against(draws: Draws, truth: Mapping[str, float], mass: float = 0.95) 
     return checks
 
 
-def _row(name: str, estimate: Estimate) -> tuple[str, ...]:
+def table_row(name: str, estimate: Estimate) -> tuple[str, ...]:
     unit, meaning = _LABELS.get(name, ("", ""))
     if estimate["sd"] == 0:
         return name, f"{estimate['median']:g}", "fixed", "", unit, meaning
@@ -85,7 +85,7 @@ class Summary(dict[str, Estimate]):
         self.title, self.notes = title, tuple(notes)
 
     def __repr__(self) -> str:
-        rows = [_row(name, estimate) for name, estimate in self.items()]
+        rows = [table_row(name, estimate) for name, estimate in self.items()]
         if rows:
             rows.insert(0, ("", "median", "sd", "95% HDI", "", ""))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

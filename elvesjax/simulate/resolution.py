@@ -49,10 +49,8 @@ def choose_resolution(parameters: Parameters, camera: Camera, current: Source) -
             needed = float(last - first) + 2 * _DELAY_SPREAD
         span = _SPAN_STEP * math.ceil(needed / _SPAN_STEP)
         resolution = resolution._replace(span=max(span, resolution.span))
-    elif (
-        isinstance(current, Current)
-        and len(current.pulse_delays) > 1
-        or not isinstance(current, Current)
+    elif (isinstance(current, Current) and len(current.pulse_delays) > 1) or not isinstance(
+        current, Current
     ):
         resolution = resolution._replace(span=2 * SHARP.span)
 

@@ -1,0 +1,49 @@
+"""A Mini-EUSO network on the benchmark population, as the brute-force integral makes it.
+
+python benchmarks/make_events.py FOLDER
+python benchmarks/network.py FOLDER [--checkpoint FILE ...] [--limits 200]
+"""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks.make_events import load_event
+from elvesjax.instrument.counting import record
+from elvesjax.instrument.presets import MINI_EUSO
+from elvesjax.neural.checkpoint import describe
+from elvesjax.neural.estimator import load_network
+from elvesjax.progress import progress
+from elvesjax.recording.recording import Recording
+from elvesjax.validation.cases import Case
+from elvesjax.validation.network import score_cases
+from elvesjax.validation.tables import accuracy_table, calibration_table, figures_of
+
+
+def stored_cases(paths: list[Path]) -> Iterator[Case]:
+    for seed, path in enumerate(progress(paths, label="events")):
+        (truth, background), signal = load_event(path)
+        yield Case(Recording(record(signal, background, MINI_EUSO, seed), MINI_EUSO), truth)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--checkpoint", nargs="+", default=["mini-euso"])
+    parser.add_argument("--events", type=int, help="default: all in the folder")
+    parser.add_argument("--limits", type=int, default=200, help="events given a Cramér–Rao limit")
+    arguments = parser.parse_args()
+    by_number = sorted(arguments.folder.glob("*.npz"), key=lambda path: path.stem.split("_")[::-1])
+    for checkpoint in arguments.checkpoint:
+        cases = stored_cases(by_number[: arguments.events])
+        figures = figures_of(score_cases(load_network(checkpoint), cases, 0, arguments.limits))
+        print(checkpoint, describe(checkpoint)["training"] if Path(checkpoint).is_file() else "")
+        print(accuracy_table(figures), calibration_table(figures), sep="\n\n")
+        print(
+            f"\n{figures['events']} answered, {figures['flagged']:.1%} flagged; median "
+            f"{1e3 * figures['seconds']:.0f} ms for the finder and 2,000 draws\n"
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,127 @@
+"""The paper's decoders, as labelled xarray data.
+
+Each takes a `Result`, a `Recording` or what `film` returns. `part` is "data", or for a result also
+"model" or "residual". With `corrected`, the light is divided by the exposure and is NaN where
+nothing was seen. Without it, gaps and masked pixels simply add nothing, as in the paper.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from elvesjax.decode import histograms
+from elvesjax.decode import projection as projections
+from elvesjax.decode.film import Film, Part, around_ring
+from elvesjax.decode.ring import find_ring
+from elvesjax.decode.search import elve_events
+from elvesjax.errors import ElvesError, UsageError
+from elvesjax.physics.current import Current
+from elvesjax.physics.parameters import Parameters, check_values
+from elvesjax.posterior.draws import tidy_draws
+from elvesjax.posterior.result import Result
+from elvesjax.recording.clean import clean
+from elvesjax.recording.recording import Recording
+from elvesjax.simulate.integral import expected_signal
+
+__all__ = ["azimuth_histogram", "film", "light_curves", "projection", "radius_histogram"]
+
+Source = Result | Recording | Film
+
+_PLACE = ("x0", "y0", "h0", "he")
+
+
+def film(source: Source, frames: tuple[int, int] | None = None, **place: float) -> Film:
+    """Choose what to decode: a recording's `frames`, and the discharge's `x0`, `y0`, `h0`, `he`.
+
+    Left out, the place is a result's median, a model event's truth, or the ring finder's guess.
+    Without `frames` a recording gives its first elve, and with them whatever they hold.
+    """
+    check_values(place)
+    if place.keys() - _PLACE:
+        raise UsageError(f"only {', '.join(_PLACE)} matter to a decoder.")
+    if isinstance(source, Recording):
+        found = _of_recording(source, frames)
+    elif frames is not None:
+        raise UsageError("frames can only be chosen from a recording.")
+    elif isinstance(source, Result):
+        found = _of_result(source)
+    elif isinstance(source, Film):
+        found = source
+    else:
+        raise UsageError("give a recording from `read`, or a result from `load_result`.")
+    return replace(found, **place) if place else found  # type: ignore[arg-type]
+
+
+def _of_recording(recording: Recording, frames: tuple[int, int] | None) -> Film:
+    if all(isinstance(recording.truth.get(name), float | int) for name in _PLACE):
+        return Film(clean(recording, frames), *(float(recording.truth[name]) for name in _PLACE))
+    if frames is None:
+        sighting = elve_events(recording)[0]
+        return around_ring(sighting.event, sighting.ring)
+    event = clean(recording, frames)
+    return around_ring(event, find_ring(event))
+
+
+def _of_result(result: Result) -> Film:
+    if result.event is None:
+        raise ElvesError(f"this result holds no frames to show: its status is {result.status}.")
+    if not result.draws:
+        return around_ring(result.event, find_ring(result.event))
+    draws, event, model = tidy_draws(result.draws), result.event, result.model
+    medians = {name: float(np.median(draws[name])) for name in Parameters._fields if name in draws}
+    parameters = Parameters(**medians)
+    if model is None and "tau_r" in draws:
+        # The network fits no cube, and a picture of its answer is the quickest check on it.
+        current = Current(*result.current.split(","))  # type: ignore[arg-type]
+        model = np.asarray(expected_signal(parameters, event.camera, len(event.excess), current))
+    return Film(event, *(getattr(parameters, name) for name in _PLACE), model=model)  # type: ignore[misc]
+
+
+def projection(source: Source, *, part: Part = "data", corrected: bool = True) -> xr.DataArray:
+    """The light on the elve sphere, as [Te, x, y], with each pixel's place in `Xe` and `Ye`.
+
+    Each pixel is moved back to Te = T − l/c and divided by the geometric factor cos γ / l².
+    Corrected, it is also divided by the footprint's area and the pixel's sensitivity.
+    """
+    return projections.projection(film(source), part, corrected)
+
+
+def azimuth_histogram(
+    source: Source,
+    *,
+    width: float = histograms.AZIMUTH_BIN,
+    part: Part = "data",
+    corrected: bool = True,
+) -> xr.DataArray:
+    """The projected light as [Te, Phie], in sectors of `width` degrees about the ring's centre.
+
+    Corrected, it is the light that the sector would hold without gaps, at the radii in view.
+    """
+    return histograms.azimuth_histogram(film(source), width, part, corrected)
+
+
+def radius_histogram(
+    source: Source,
+    *,
+    width: float = histograms.RADIUS_BIN,
+    part: Part = "data",
+    corrected: bool = True,
+) -> xr.DataArray:
+    """The projected light as [Te, Re], in annuli of `width` km about the ring's centre.
+
+    Corrected, it is the mean surface brightness of the part of the annulus that is in view.
+    """
+    return histograms.radius_histogram(film(source), width, part, corrected)
+
+
+def light_curves(
+    source: Source,
+    pixels: Sequence[tuple[int, int]],
+    *,
+    part: Part = "data",
+    corrected: bool = True,
+) -> xr.DataArray:
+    """The signal as [pixel, T] in pixels given as (x, y). Corrected, it is over the sensitivity."""
+    return projections.light_curves(film(source), pixels, part, corrected)

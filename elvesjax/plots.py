@@ -1,0 +1,27 @@
+"""Matplotlib figures of recordings and results.
+
+Each draws on `ax`, or on a new figure without one, and returns what it drew on.
+"""
+
+from elvesjax.report.corner import corner
+from elvesjax.report.curves import light_curves, ring_profile, waveform
+from elvesjax.report.decoded import azimuth_histogram, projection, radius_histogram
+from elvesjax.report.frames import animation, comparison, frame
+from elvesjax.report.page import write_page
+from elvesjax.report.places import dipole, location
+
+__all__ = [
+    "animation",
+    "azimuth_histogram",
+    "comparison",
+    "corner",
+    "dipole",
+    "frame",
+    "light_curves",
+    "location",
+    "projection",
+    "radius_histogram",
+    "ring_profile",
+    "waveform",
+    "write_page",
+]

@@ -1,0 +1,111 @@
+"""Every figure that suits a recording or a result, with its caption."""
+
+import io
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from PIL import Image
+
+from elvesjax import decoders
+from elvesjax.decode.film import Film
+from elvesjax.posterior.result import Result
+from elvesjax.report import curves, decoded, frames, places
+from elvesjax.report.corner import corner, free_names
+
+
+class Plate(NamedTuple):
+    name: str
+    caption: str
+    figure: Figure
+
+
+def new_figure(size: tuple[float, float]) -> Figure:
+    # Wide gaps keep a colour bar's label from being read as the next panel's.
+    return Figure(size, layout=ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.06, wspace=0.04))
+
+
+def _row(height: float, *panels: Callable[..., Any], width: float = 11.5) -> Figure:
+    figure = new_figure((width, height))
+    for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+        draw(ax=ax)
+    return figure
+
+
+def as_png(figure: Figure, dpi: int = 100) -> bytes:
+    """The figure in 256 colours, which look the same at a third of the size."""
+    figure.set_dpi(dpi)
+    pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+    image, stream = Image.frombytes("RGBA", size, pixels).convert("RGB"), io.BytesIO()
+    image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(stream, "png")
+    return stream.getvalue()
+
+
+def answer_plates(result: Result) -> Iterator[Plate]:
+    """The posterior."""
+    if "x0" in result.draws:
+        panels = [partial(places.location, result, zoom=zoom) for zoom in (False, True)]
+        caption = "The discharge beside what the live pixels see of the layer, and close up."
+        if "alpha0" in result.draws:
+            panels.append(partial(places.dipole, result))
+            caption += " The dipole is an axis: a horizontal one lies at two opposite points."
+        yield Plate("location", caption, _row(4, *panels, width=11.5 * len(panels) / 3))
+    if result.waveform is not None:
+        caption = "The source power, with no shape assumed. A pulse's two edges are two peaks."
+        yield Plate("waveform", caption, _row(3.6, partial(curves.waveform, result), width=8))
+    if count := len(free_names(result.draws)):
+        caption = "What the data tie together. A thin ridge means that only a combination is known."
+        side = 1.5 + 0.95 * count
+        yield Plate("corner", caption, _row(side, partial(corner, result), width=side))
+
+
+def comparison_plates(film: Film) -> Iterator[Plate]:
+    """What a page shows with its slider."""
+    if film.model is not None:
+        figure = new_figure((13, 3.7))
+        frames.comparison(film, ax=figure.subplots(1, 3))
+        yield Plate("comparison", "One frame beside its model and the residual.", figure)
+
+
+def light_plates(film: Film) -> Iterator[Plate]:
+    """The light, beside the model where there is one."""
+    caption = "Left, all pixels summed by when the pulse left the source. Right, single pixels."
+    if film.model is not None:
+        caption += " A wrong current or a missed ring shows as a bump in data − model."
+    panels = partial(curves.ring_profile, film), partial(curves.light_curves, film)
+    yield Plate("light-curves", caption, _row(3.7, *panels))
+    caption = (
+        "One frame, and the light moved back to where and when it was emitted, which "
+        "makes the rings round. Grey is unseen: gaps, masked pixels and times outside the window."
+    )
+    panels = partial(frames.frame, film), partial(decoded.projection, film)
+    yield Plate("projection", caption, _row(4.5, *panels))
+    captions = {
+        decoded.radius_histogram: "Radius against time. Each ring is one hyperbola.",
+        decoded.azimuth_histogram: "Azimuth against time. A tilted dipole is dim where it leans.",
+    }
+    for draw, caption in captions.items():
+        figure = new_figure((11.5, 4) if film.model is None else (13, 3.5))
+        raw, data, *model = figure.subplots(1, 2 if film.model is None else 3, sharey=True)
+        draw(film, ax=raw, corrected=False)
+        top = draw(film, ax=data).collections[0].norm.vmax
+        for ax in model:
+            draw(film, ax=ax, part="model", top=top)
+        for ax in (data, *model):
+            ax.set_ylabel("")
+        caption += " The raw histogram also shows the camera's gaps and edges."
+        yield Plate(draw.__name__.replace("_", "-"), caption, figure)
+
+
+def overview(result: Result, truth: Mapping[str, float]) -> Figure:
+    """From the film to the discharge, in one picture."""
+    film, figure = decoders.film(result), new_figure((12, 7.4))
+    above, below = (part.subplots(1, 3) for part in figure.subfigures(2))
+    frames.comparison(film, ax=above)
+    decoded.radius_histogram(film, ax=below[0]).set_title("The rings expand")
+    places.location(result, ax=below[1], zoom=True, truth=truth)
+    places.dipole(result, ax=below[2], truth=truth)
+    return figure
