@@ -17,6 +17,7 @@ from elvesjax.version import __version__
 # Loaded on first use, so that `elvesjax --help` does not wait for JAX.
 _HOMES = {
     "Camera": "instrument.camera",
+    "Comparison": "compare",
     "Current": "physics.current",
     "ElvesError": "errors",
     "Parameters": "physics.parameters",
@@ -26,16 +27,18 @@ _HOMES = {
     "Result": "posterior.result",
     "TransmissionLine": "simulate.emission",
     "Waveform": "physics.current",
+    "compare": "compare",
     "expected_signal": "simulate.integral",
     "find_elves": "decode.search",
     "load_camera": "instrument.camera_file",
-    "load_result": "posterior.netcdf",
-    "read": "recording.read",
-    "sbi_problem": "neural.sbi_problem",
-    "train": "neural.training",
     "load_network": "neural.estimator",
+    "load_result": "posterior.netcdf",
+    "numpyro_model": "inference.model",
+    "read": "recording.read",
     "reconstruct": "reconstruct",
+    "sbi_problem": "neural.sbi_problem",
     "simulate_recording": "generate.event",
+    "train": "neural.training",
 }
 
 _MODULES = ("decoders", "plots")
@@ -52,7 +55,7 @@ class _Package(ModuleType):
         return getattr(importlib.import_module(f"elvesjax.{_HOMES[name]}"), name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # Importing the module `reconstruct` would otherwise hide the function of that name.
+        # Importing the module `reconstruct` or `compare` would otherwise hide the function of that name.
         if not (name in _HOMES and isinstance(value, ModuleType)):
             super().__setattr__(name, value)
 

@@ -20,6 +20,7 @@ from elvesjax.errors import ElvesError, NoElveError, UsageError
 from elvesjax.files import checksum
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.camera_data import camera_to_data
+from elvesjax.options import Options
 from elvesjax.posterior.result import Result
 from elvesjax.reconstruct import reconstruct_event
 from elvesjax.recording.read import read
@@ -29,7 +30,7 @@ from elvesjax.version import __version__
 
 @dataclass(frozen=True)
 class Settings:
-    """The keywords of `read`, `search` and `reconstruct_event`."""
+    """The keywords of `read`, `search` and `Options`."""
 
     reading: dict[str, Any]
     cleaning: dict[str, Any]
@@ -113,7 +114,7 @@ def _reconstruct_file(settings: Settings, job: _Job) -> list[Outcome]:
                 rejections.append(verdict)
                 continue
             try:
-                result = reconstruct_event(verdict, **settings.inference)
+                result = reconstruct_event(verdict, Options(**settings.inference))
                 saved = () if job.stem is None else _save(result, job.stem, settings.flags)
                 outcomes.append(Outcome(_entry(result), f"{result.summary()}\n", saved))
             except Exception as error:

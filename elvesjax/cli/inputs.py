@@ -33,6 +33,19 @@ def add_cleaning_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--mask", metavar="FILE", help="1 for each pixel to leave out, else 0")
 
 
+def add_prior_arguments(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--fix",
+        metavar="NAME=VALUE",
+        nargs="+",
+        action="extend",
+        default=[],
+        help="hold parameters, such as he=90",
+    )
+    group.add_argument("--prior", metavar="FILE", help="a TOML file that changes the prior")
+    group.add_argument("--seed", metavar="N", type=int, default=0, help="default: 0")
+
+
 def _frame_range(text: str) -> tuple[int, int]:
     match = re.fullmatch(r"\s*(\d{0,12})\s*:\s*(\d{1,12})\s*", text)
     if not match or int(match[1] or 0) >= int(match[2]):

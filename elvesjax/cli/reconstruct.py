@@ -26,17 +26,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SHAPE",
         help="auto (the default), free, or RISE,DECAY from gaus, exp and lin",
     )
-    fit.add_argument(
-        "--fix",
-        metavar="NAME=VALUE",
-        nargs="+",
-        action="extend",
-        default=[],
-        help="hold parameters, such as he=90",
-    )
-    fit.add_argument("--prior", metavar="FILE", help="a TOML file that changes the prior")
+    inputs.add_prior_arguments(fit)
     fit.add_argument("--checkpoint", metavar="FILE", help="a network of your own")
-    fit.add_argument("--seed", metavar="N", type=int, default=0, help="default: 0")
+    fit.add_argument(
+        "--effective-draws", metavar="N", type=int, default=1000, help="auto: default 1000"
+    )
     fit.add_argument("--beams", metavar="N", type=int, help="abc: simulate with N random beams")
     fit.add_argument(
         "--peak-offset", action="store_true", help="kinematic: allow a random offset of the peak"
@@ -62,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from elvesjax.cli.batch import Settings, reconstruct_files
     from elvesjax.cli.printing import say
-    from elvesjax.reconstruct import check_settings
+    from elvesjax.options import Options
     from elvesjax.recording.read import check_position
 
     place = arguments.sub_satellite
@@ -70,8 +64,9 @@ def run(arguments: argparse.Namespace) -> int:
     check_position(latitude=latitude, longitude=longitude, heading=arguments.heading)
     names = ("method", "prior", "current", "checkpoint", "seed", "beams", "peak_offset")
     inference = {name: getattr(arguments, name) for name in names}
+    inference["effective_draws"] = arguments.effective_draws
     inference["fix"] = parse_assignments(arguments.fix, "--fix")
-    check_settings(**inference)
+    Options(**inference)
     settings = Settings(
         reading=inputs.reading_options(arguments) | {"sub_satellite": place and tuple(place)},
         cleaning=inputs.cleaning_options(arguments) | {"heading": arguments.heading},

@@ -2,36 +2,71 @@
 
 import argparse
 import json
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from elvesjax.errors import UsageError
+from elvesjax.errors import UsageError, unknown_name
 from elvesjax.files import atomic_path
 
-_EVENTS = 1000
+_EVENTS = {"network": 1000, "wrong-model": 30, "rings": 30}
 _EVENTS_WITH_LIMIT = 200
+_SECONDS_A_FIT = 8.0
+_OF_ONE_STUDY = {
+    **dict.fromkeys(("checkpoint", "population", "beams"), "network"),
+    "flaws": "wrong-model",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--checkpoint", default="mini-euso", help="a file, or the shipped mini-euso or tus"
+        "--study",
+        choices=_EVENTS,
+        default="network",
+        help="a network's accuracy and calibration (default), the effects of a wrong model, "
+        "or how often `compare` is right",
     )
     parser.add_argument(
-        "--population",
-        choices=("recipe", "benchmark"),
-        default="recipe",
-        help="the checkpoint's own prior and conditions (default), or Mini-EUSO's benchmark",
+        "--events", type=int, metavar="N", help="default: 1000, or 30 for each flaw or cause"
     )
-    parser.add_argument("--events", type=int, metavar="N", help=f"default: {_EVENTS}")
-    parser.add_argument("--beams", type=float, metavar="N", help="simulate the benchmark by beams")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")
     parser.add_argument("--out", type=Path, metavar="DIR", help="save the figures and plots")
     parser.add_argument("--workers", type=int, metavar="N", help="local processes")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster")
+    network = parser.add_argument_group("network")
+    network.add_argument("--checkpoint", help="a file, or the shipped mini-euso (default) or tus")
+    network.add_argument(
+        "--population",
+        choices=("recipe", "benchmark"),
+        help="the checkpoint's own prior and conditions (default), or Mini-EUSO's benchmark",
+    )
+    network.add_argument("--beams", type=float, metavar="N", help="simulate the benchmark by beams")
+    parser.add_argument_group("wrong-model").add_argument(
+        "--flaws", nargs="+", metavar="NAME", help="only these, such as edges pulses layer"
+    )
 
 
 def run(arguments: argparse.Namespace) -> int:
     from elvesjax.generate.study import check_whole_number
+
+    for name, study in _OF_ONE_STUDY.items():
+        if getattr(arguments, name) is not None and arguments.study != study:
+            raise UsageError(f"--{name} goes with --study {study}.")
+    events = _EVENTS[arguments.study] if arguments.events is None else arguments.events
+    check_whole_number("--events", events, 1, 10**7)
+    check_whole_number("--seed", arguments.seed, 0, 2**31 - 1)
+    studies = {"network": _network, "wrong-model": _wrong_model, "rings": _rings}
+    figures, text = studies[arguments.study](arguments, events)
+    print(json.dumps(figures, allow_nan=False) if arguments.json else text)
+    if arguments.out:
+        with atomic_path(arguments.out / f"{arguments.study}.json") as scratch:
+            scratch.write_text(json.dumps(figures, indent=1))
+    return 0
+
+
+def _network(arguments: argparse.Namespace, events: int) -> tuple[Any, str]:
     from elvesjax.instrument.presets import MINI_EUSO
     from elvesjax.neural.estimator import load_network
     from elvesjax.neural.familiarity import camera_difference
@@ -39,18 +74,16 @@ def run(arguments: argparse.Namespace) -> int:
     from elvesjax.validation.network import score_network
     from elvesjax.validation.tables import accuracy_table, calibration_table, figures_of
 
-    events = _EVENTS if arguments.events is None else arguments.events
-    check_whole_number("--events", events, 1, 10**7)
-    check_whole_number("--seed", arguments.seed, 0, 2**31 - 1)
-    camera = load_network(arguments.checkpoint).recipe.camera
-    if arguments.population == "benchmark" and camera_difference(camera, MINI_EUSO):
+    checkpoint, population = arguments.checkpoint or "mini-euso", arguments.population or "recipe"
+    camera = load_network(checkpoint).recipe.camera
+    if population == "benchmark" and camera_difference(camera, MINI_EUSO):
         raise UsageError("the benchmark is of Mini-EUSO events. Use --population recipe.")
-    if arguments.beams is not None and arguments.population != "benchmark":
+    if arguments.beams is not None and population != "benchmark":
         raise UsageError("--beams goes with --population benchmark.")
 
     scores = score_network(
-        arguments.checkpoint,
-        arguments.population,
+        checkpoint,
+        population,
         events,
         seed=arguments.seed,
         beams=None if arguments.beams is None else int(arguments.beams),
@@ -58,20 +91,50 @@ def run(arguments: argparse.Namespace) -> int:
         scheduler=arguments.scheduler,
         workers=arguments.workers,
     )
-    figures = figures_of(scores) | {"unanswered": events - len(scores)}
-    if arguments.json:
-        print(json.dumps(figures, allow_nan=False))
-    else:
-        print(accuracy_table(figures), calibration_table(figures), sep="\n\n")
-        print(
-            f"\nOf {events} model events, {figures['flagged']:.1%} were flagged as unfamiliar and "
-            f"{figures['unanswered']} had no answer.\nChance alone keeps a rank gap under "
-            f"{136 / len(scores) ** 0.5:.1f}, 19 times in 20."
-        )
     if arguments.out:
-        with atomic_path(arguments.out / "figures.json") as scratch:
-            scratch.write_text(json.dumps(figures, indent=1))
         for name, draw in (("accuracy", accuracy_figure), ("calibration", calibration_figure)):
             with atomic_path(arguments.out / f"{name}.png") as scratch:
                 draw(scores).savefig(scratch, dpi=100)
-    return 0
+    figures = figures_of(scores) | {"unanswered": events - len(scores)}
+    closing = (
+        f"Of {events} model events, {figures['flagged']:.1%} were flagged as unfamiliar and "
+        f"{figures['unanswered']} had no answer.\nChance alone keeps a rank gap under "
+        f"{136 / len(scores) ** 0.5:.1f}, 19 times in 20."
+    )
+    return figures, "\n\n".join([accuracy_table(figures), calibration_table(figures), closing])
+
+
+def _trials(
+    attempt: Callable[..., list], kinds: Sequence[str], arguments: argparse.Namespace, events: int
+) -> list:
+    from elvesjax.cluster import local_workers, ordered_map
+
+    jobs = [(kind, number) for kind in kinds for number in range(events)]
+    workers = arguments.workers
+    parts = ordered_map(
+        partial(attempt, arguments.seed),
+        jobs,
+        scheduler=arguments.scheduler,
+        workers=local_workers(len(jobs) * _SECONDS_A_FIT) if workers is None else workers,
+        label=arguments.study,
+        unit="event",
+    )
+    return [trial for part in parts for trial in part]
+
+
+def _wrong_model(arguments: argparse.Namespace, events: int) -> tuple[Any, str]:
+    from elvesjax.validation.flaws import FLAWS
+    from elvesjax.validation.wrong_model import try_flaw, wrong_model_figures, wrong_model_table
+
+    flaws = list(dict.fromkeys(arguments.flaws or FLAWS))
+    for flaw in (flaw for flaw in flaws if flaw not in FLAWS):
+        raise UsageError(unknown_name("flaw", flaw, FLAWS))
+    figures = wrong_model_figures(_trials(try_flaw, flaws, arguments, events))
+    return figures, wrong_model_table(figures)
+
+
+def _rings(arguments: argparse.Namespace, events: int) -> tuple[Any, str]:
+    from elvesjax.validation.rings import CAUSES, rings_figures, rings_table, try_cause
+
+    figures = rings_figures(_trials(try_cause, CAUSES, arguments, events))
+    return figures, rings_table(figures)

@@ -10,6 +10,7 @@ from elvesjax.inference.fit import Fit
 from elvesjax.inference.importance import Weighted, importance_sample
 from elvesjax.inference.nuisance import reference_log_likelihood
 from elvesjax.inference.nuts import run_nuts
+from elvesjax.inference.target import PulseTarget
 from elvesjax.inference.weights import resample
 from elvesjax.physics.parameters import Parameters
 from elvesjax.posterior.draws import Draws, tidy_draws
@@ -30,6 +31,8 @@ def guesses_from(draws: Draws) -> list[dict[str, float]]:
 def network_offset(network: Draws, final: Draws) -> dict[str, Any]:
     """How far the network's medians lay from the final ones, in km and in its own σ."""
     medians = {name: estimate["median"] for name, estimate in estimates(final).items()}
+    if "tau_r" not in final:  # the free current's t0 is not that of one pulse
+        del medians["t0"]
     checks, final = check_against(network, medians), tidy_draws(final)
     free = [name for name, check in checks.items() if check.sd > 0 and np.ptp(final[name]) > 0]
     widths = [checks[name].sd / np.std(final[name]) for name in free]
@@ -40,39 +43,46 @@ def network_offset(network: Draws, final: Draws) -> dict[str, Any]:
     }
 
 
-def _diagnostics(weighted: Weighted) -> dict[str, Any]:
-    pooled, fit = weighted.pooled, weighted.fit
-    reference = reference_log_likelihood(fit.observation)
+def sampling_diagnostics(weighted: Weighted) -> dict[str, Any]:
     return {
-        "draws_used": len(pooled.log_weights),
-        "effective_sample_size": pooled.effective_size,
+        "draws_used": len(weighted.pooled.log_weights),
+        "effective_sample_size": weighted.pooled.effective_size,
         "pareto_k": weighted.pareto_k,
         "likelihood_calls": weighted.calls,
-        # Under a temperature, the reference still counts in full.
-        "log_evidence": reference + pooled.log_evidence,
-        "log_evidence_error": pooled.log_evidence_error,
     }
 
 
-def run_auto(fit: Fit, seed: int, effective_draws: int = 1000) -> Result:
+def sampling_state(weighted: Weighted) -> str:
+    size, used = weighted.pooled.effective_size, len(weighted.pooled.log_weights)
+    return f"{size:.0f} effective draws of {used} (k̂ = {weighted.pareto_k:.2f})"
+
+
+def equal_draws(
+    weighted: Weighted, effective_draws: int, random: np.random.Generator
+) -> dict[str, np.ndarray]:
+    chosen = resample(weighted.pooled.log_weights, max(2 * effective_draws, 2000), random)
+    return dict(zip(Parameters._fields, weighted.draws.parameters[chosen].T, strict=True))
+
+
+def run_auto(fit: Fit[PulseTarget], seed: int, effective_draws: int = 1000) -> Result:
     random = np.random.default_rng(seed)
     weighted = importance_sample(fit, effective_draws, random)
-    size, diagnostics = weighted.pooled.effective_size, _diagnostics(weighted)
-    state = (
-        f"{size:.0f} effective draws of {diagnostics['draws_used']} (k̂ = {weighted.pareto_k:.2f})"
-    )
-    if size < _ENOUGH * effective_draws:
-        result = run_nuts(weighted.fit, seed, weighted)
+    fit, pooled, state = weighted.fit, weighted.pooled, sampling_state(weighted)
+    diagnostics = sampling_diagnostics(weighted) | {
+        # Under a temperature, the reference still counts in full.
+        "log_evidence": reference_log_likelihood(fit.observation) + pooled.log_evidence,
+        "log_evidence_error": pooled.log_evidence_error,
+    }
+    if pooled.effective_size < _ENOUGH * effective_draws:
+        result = run_nuts(fit, seed, weighted)
         warning = f"Importance sampling reached only {state}, so NUTS was used instead."
         diagnostics = {**result.diagnostics, "fell_back_from": diagnostics}
         return replace(result, diagnostics=diagnostics, warnings=(*result.warnings, warning))
 
     warnings = []
-    if size < effective_draws or not weighted.sound:
+    if pooled.effective_size < effective_draws or not weighted.sound:
         warnings.append(f"Sampling stopped at {state}. Check the tails with --method nuts.")
-    chosen = resample(weighted.pooled.log_weights, max(2 * effective_draws, 2000), random)
-    draws = dict(zip(Parameters._fields, weighted.draws.parameters[chosen].T, strict=True))
-    fit = weighted.fit
+    draws = equal_draws(weighted, effective_draws, random)
     return judged_result(
         "auto", draws, fit.event, fit.observation, fit.misfit, diagnostics, warnings=warnings
     )

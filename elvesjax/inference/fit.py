@@ -1,31 +1,36 @@
 """The best fit of the pulse model, by Levenberg–Marquardt steps within the prior's bounds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Generic, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 from scipy.optimize import lsq_linear
 
 from elvesjax.decode.ring import Ring
-from elvesjax.inference.chart import Point, chart_around
+from elvesjax.inference.chart import Chart, Point, chart_around
 from elvesjax.inference.likelihood import Observation
 from elvesjax.inference.misfit import Misfit, measure_misfit
 from elvesjax.inference.nuisance import as_curves, observe, refit
 from elvesjax.inference.scene import Scene, make_scene, pixel_brightness
 from elvesjax.inference.starts import AXES, passage_times, ring_starts
-from elvesjax.inference.target import Elve, Target, render_elve, target_around
+from elvesjax.inference.target import Elve, PulseTarget, Target, render_elve, target_around
 from elvesjax.physics.current import Current
 from elvesjax.posterior.prior import Prior
 from elvesjax.recording.event import Event
 
 _ROUGH_LOSS = 0.1  # of the information, while only the right valley is sought
-_FAINTEST_ECHO = 0.05  # at no reflection at all, its gradient vanishes and a fit would stay there
+# The signal depends on the squares of these, so a fit that reached 0 would stay there.
+_LEAST = {"reflection": 0.05, "layer_sigma": 0.3}
 _RIVALS = 2  # starts that are followed up
+
+AnyTarget = TypeVar("AnyTarget", bound=Target)
 
 
 @dataclass(frozen=True)
-class Fit:
+class Fit(Generic[AnyTarget]):
     """The best elve that was found, and the posterior around it."""
 
     event: Event
@@ -33,18 +38,21 @@ class Fit:
     observation: Observation
     elve: Elve
     misfit: Misfit
-    target: Target
-    rivals: tuple[Elve, ...] = ()  # where other starts ended
+    target: AnyTarget
+    rivals: tuple[Elve, ...]  # where other starts ended
+    restart: Callable[[Elve, Sequence[Elve]], "Fit[AnyTarget]"]  # from a better elve, with rivals
+
+
+def climbing_floor(chart: Chart) -> Point:
+    least = np.array([_LEAST.get(name, -np.inf) for name in chart.names])
+    return np.where(least < chart.high, np.maximum(chart.low, least), chart.low)
 
 
 def climb(target: Target, point: Point, steps: int, enough: float = 0.3) -> tuple[Point, float]:
     """Go uphill until a step gains less than `enough`. Returns the point and its log posterior."""
     chart, damping = target.chart, 0.0
     centre, precision = chart.guide()
-    faintest = np.array(
-        [_FAINTEST_ECHO if name == "reflection" else -np.inf for name in chart.names]
-    )
-    low = np.where(faintest < chart.high, np.maximum(chart.low, faintest), chart.low)
+    low = climbing_floor(chart)
 
     def height(own: Point) -> float:
         return target.evaluate(own[None]).log_likelihood[0] - precision @ (own - centre) ** 2 / 2
@@ -72,10 +80,6 @@ def climb(target: Target, point: Point, steps: int, enough: float = 0.3) -> tupl
     return point, best
 
 
-def _elve_at(target: Target, point: Point) -> Elve:
-    return target.evaluate(point[None]).elve(0)
-
-
 def _allowed(elve: Elve, event: Event, scene: Scene, prior: Prior) -> Elve:
     """The nearest elve that the prior allows, as bright as the event."""
     signal, rendered = render_elve(elve, scene)
@@ -86,10 +90,10 @@ def _allowed(elve: Elve, event: Event, scene: Scene, prior: Prior) -> Elve:
         peak=scale * np.asarray(rendered.peak), total=scale * np.asarray(rendered.total)
     )
     chart = chart_around(prior, elve, rendered)
-    return _elve_at(Target(observe(event, signal), scene, chart), chart.locate(elve, rendered))
+    return PulseTarget(observe(event, signal), scene, chart).elve_at(chart.locate(elve, rendered))
 
 
-def _rough_target(elve: Elve, event: Event, scene: Scene, prior: Prior) -> Target:
+def _rough_target(elve: Elve, event: Event, scene: Scene, prior: Prior) -> PulseTarget:
     observation = observe(event, render_elve(elve, scene)[0])
     return target_around(elve, observation, scene, prior, _ROUGH_LOSS)
 
@@ -123,13 +127,13 @@ def _uphill(starts: Sequence[Elve], event: Event, scene: Scene, prior: Prior) ->
     ends = []
     for start in starts:
         target = _rough_target(start, event, scene, prior)
-        ends.append(_elve_at(target, climb(target, target.locate(start), 7, enough=3.0)[0]))
+        ends.append(target.elve_at(climb(target, target.locate(start), 7, enough=3.0)[0]))
     return _best_of(_rough_target(ends[0], event, scene, prior), ends)
 
 
 def settle(
     event: Event, scene: Scene, prior: Prior, elve: Elve, rivals: Sequence[Elve] = ()
-) -> Fit:
+) -> Fit[PulseTarget]:
     """Fit in turn the elve and the pixels' backgrounds, gains and noise, from a good start."""
     moved = np.inf
     for attempt in range(6):
@@ -141,13 +145,14 @@ def settle(
             break
         start = target.locate(elve)
         (_, before), (point, after) = climb(target, start, 0), climb(target, start, 8)
-        elve, moved = _elve_at(target, point), after - before
-    return Fit(event, scene, observation, elve, misfit, target, tuple(rivals))
+        elve, moved = target.elve_at(point), after - before
+    restart = partial(settle, event, scene, prior)
+    return Fit(event, scene, observation, elve, misfit, target, tuple(rivals), restart)
 
 
 def best_fit(
     event: Event, ring: Ring, prior: Prior, current: Current, guesses: Sequence[Elve] = ()
-) -> Fit:
+) -> Fit[PulseTarget]:
     """Fit from the likeliest of the `guesses`, and from the ring if they give no good fit."""
     scene = make_scene(event.camera, len(event.values), prior, current, pixel_brightness(event))
     ends: list[Elve] = []

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elvesjax.inference.fit import Fit, settle
+from elvesjax.inference.fit import Fit
 from elvesjax.inference.proposal import Mixture, around, fit_mixture
 from elvesjax.inference.surrogate import Linearised, Prediction, Soft, Surrogate, linearise
 from elvesjax.inference.target import Elve, Evaluated
@@ -56,7 +56,7 @@ def _taken(calls: Evaluated, chosen: np.ndarray) -> Evaluated:
     return Evaluated(*(each[chosen] for each in calls))
 
 
-def _mirrored(elve: Elve) -> list[Elve]:
+def mirrored_axes(elve: Elve) -> list[Elve]:
     """The dipoles that a distant camera can hardly tell from this one."""
     bearing, phi0 = np.rad2deg(np.arctan2(elve["y0"], elve["x0"])), elve["phi0"]
     return [
@@ -86,7 +86,7 @@ class _Search:
             :, None
         ]
         steps = np.concatenate([0 * steps[:1], steps, -steps, 3 * steps, -3 * steps])
-        mirrors = np.array([target.locate(elve)[soft] for elve in _mirrored(fit.elve)])
+        mirrors = np.array([target.locate(elve)[soft] for elve in mirrored_axes(fit.elve)])
         moved = np.clip(linear.point[soft] + steps, chart.low[soft], chart.high[soft])
         points = np.tile(linear.point, (len(moved) + len(mirrors), 1))
         points[:, soft] = np.concatenate([moved, mirrors])
@@ -191,7 +191,7 @@ def _explored(fit: Fit, random: np.random.Generator) -> _Search:
         better = search.better()
         if better is None or attempt == 3:
             break
-        fit = settle(fit.event, fit.scene, fit.target.chart.prior, better, [fit.elve, *fit.rivals])
+        fit = fit.restart(better, [fit.elve, *fit.rivals])
     search.calls = calls
     return search
 

@@ -17,7 +17,7 @@ from elvesjax.inference.likelihood import (
     bin_terms,
     pixel_step,
 )
-from elvesjax.instrument.readout import PhotonCounter
+from elvesjax.instrument.counting import loss_per_photon
 from elvesjax.recording.event import Event
 from elvesjax.recording.pooling import pool
 
@@ -77,9 +77,7 @@ def observe(event: Event, signal: Float[ArrayLike, "pixel frame"]) -> Observatio
     """An event's likelihood, with a rough `signal` as its reference. `refit` sharpens it."""
     noise: Poisson | StudentT
     if event.kind == "counts":
-        readout = event.camera.readout
-        dead_time = readout.dead_time if isinstance(readout, PhotonCounter) else 0.0
-        noise = Poisson(dead_time / event.camera.frame_length)
+        noise = Poisson(loss_per_photon(event.camera))
     else:
         variance = _quiet_variance(event) + event.variance_per_signal * np.asarray(signal)
         noise = StudentT(variance * (1 - 2 / _FIRST_NU), _FIRST_NU)

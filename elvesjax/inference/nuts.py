@@ -1,4 +1,4 @@
-"""NUTS on the posterior of `numpyro_model`, started and preconditioned by importance sampling."""
+"""NUTS on the dynamic model, started and preconditioned by importance sampling."""
 
 from functools import partial
 from typing import NamedTuple

@@ -39,6 +39,12 @@ def passage_times(elve: Elve, scene: Scene) -> Float[np.ndarray, " pixel"]:
     return elve["t0"] + np.asarray(_delays(parameters, scene.camera), float).ravel()
 
 
+def echo_gap_per_km(elve: Elve, scene: Scene) -> float:
+    """By how many µs the echo follows the ring in the lit pixels, for each km of h0."""
+    image, source = (passage_times({**elve, "h0": h0}, scene) for h0 in (-10.0, 10.0))
+    return float(np.ravel(scene.lit) @ (image - source) / 10)
+
+
 @jax.jit
 def _pulses(current: Current, tau_r: Array, tau_d: Array) -> Float[Array, "pulse bin"]:
     edges = (np.arange(_BINS + 1) - _BINS // 2 - 0.5) * _STEP

@@ -14,9 +14,8 @@ from jaxtyping import Float, Int
 
 from elvesjax.inference.chart import Chart, Point, Points, unfold_all
 from elvesjax.inference.fit import Fit, covariance
-from elvesjax.inference.likelihood import probes
 from elvesjax.inference.proposal import boxed_gaussian
-from elvesjax.inference.starts import passage_times
+from elvesjax.inference.starts import echo_gap_per_km
 from elvesjax.inference.target import Evaluated
 from elvesjax.inference.weights import Weights
 from elvesjax.physics.parameters import Parameters
@@ -65,12 +64,10 @@ def linearise(fit: Fit, random: np.random.Generator) -> Linearised:
 
     pixels, frames = signal.shape
     noise = random.standard_normal((-(-_SKETCH_SIZE // pixels), pixels, frames + 2), np.float32)
-    own = np.asarray(probes(target.observation, signal, noise))
-    sketch = np.vecdot(own, np.asarray(signal)).ravel().astype(float)
+    own = target.probes(signal, noise)
+    sketch = np.vecdot(own, signal).ravel().astype(float)
     slopes = np.vecdot(own[1:], tangents[stiff, None]).reshape(len(stiff), own[1:, :, 0].size)
     trend = np.linalg.solve(spread[np.ix_(soft, soft)], spread[np.ix_(soft, stiff)])
-    gaps = [passage_times({**fit.elve, "h0": h0}, fit.scene) for h0 in (-10.0, 10.0)]
-    gap_per_km = np.asarray(fit.scene.lit).ravel() @ (gaps[0] - gaps[1]) / 10
     return Linearised(
         chart=chart,
         point=point,
@@ -84,7 +81,7 @@ def linearise(fit: Fit, random: np.random.Generator) -> Linearised:
         sketch=sketch,
         slopes=slopes.astype(float),
         strength=float(np.linalg.norm(sketch[pixels:])),
-        echo_length=float(_ECHO_SHIFT / max(gap_per_km, 1.0)),
+        echo_length=_ECHO_SHIFT / max(echo_gap_per_km(fit.elve, fit.scene), 1.0),
     )
 
 

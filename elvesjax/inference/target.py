@@ -1,6 +1,7 @@
 """The posterior of one event, as a function of a chart's coordinates."""
 
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from elvesjax.inference.chart import Chart, Point, Points, chart_around, unfold_all
-from elvesjax.inference.likelihood import Observation, log_likelihood, normal_equations
+from elvesjax.inference.likelihood import Observation, log_likelihood, normal_equations, probes
 from elvesjax.inference.nuisance import of_pixels, terms_of
 from elvesjax.inference.scene import Form, Rendered, Scene, Settings, narrowed, render
 from elvesjax.physics.parameters import Parameters
@@ -51,22 +52,62 @@ class Evaluated(NamedTuple):
         return dict(zip(Parameters._fields, map(float, self.parameters[index]), strict=True))
 
 
+class Target(ABC):
+    """A likelihood that compares the data with a signal [row, column], and the prior's chart."""
+
+    chart: Chart
+
+    @abstractmethod
+    def signal(self, settings: Settings) -> np.ndarray: ...
+
+    @abstractmethod
+    def locate(self, elve: Elve) -> Point: ...
+
+    @abstractmethod
+    def evaluate(self, points: Points, probes: np.ndarray | None = None) -> Evaluated:
+        """One call of the simulator and the likelihood for each point."""
+
+    @abstractmethod
+    def slopes(self, signal: np.ndarray, tangents: np.ndarray) -> tuple[Point, np.ndarray]:
+        """The log likelihood's gradient, and the Fisher matrix."""
+
+    @abstractmethod
+    def probes(self, signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """See `likelihood.probes`."""
+
+    def elve_at(self, point: Point) -> Elve:
+        return self.evaluate(point[None]).elve(0)
+
+    def tangents(self, point: Point, *, central: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The signal and its derivatives by the coordinates, which are finite differences.
+
+        They cost less than forward-mode derivatives, and nothing more is compiled for them.
+        """
+        steps = self.chart.scales(point) * (_CENTRAL_STEP if central else _FORWARD_STEP)
+        moves = [np.zeros((1, len(point))), np.diag(steps), *[-np.diag(steps)] * central]
+        settings, _ = unfold_all(self.chart, point + np.concatenate(moves))
+        signal, *moved = in_parallel(self.signal, settings)
+        tangents = np.stack(moved[: len(point)])
+        tangents -= np.stack(moved[len(point) :]) if central else signal
+        tangents /= (steps * (1 + central)).astype(np.float32)[:, None, None]
+        return signal, tangents
+
+
 @dataclass(frozen=True)
-class Target:
-    """The observation and the scene hold the same pixels."""
+class PulseTarget(Target):
+    """For a current of given edges. The observation and the scene hold the same pixels."""
 
     observation: Observation
     scene: Scene
     chart: Chart
 
-    def signal(self, settings: Settings) -> jax.Array:
-        return render(settings, self.chart.form, self.scene)[0]
+    def signal(self, settings: Settings) -> np.ndarray:
+        return np.asarray(render(settings, self.chart.form, self.scene)[0])
 
     def locate(self, elve: Elve) -> Point:
         return self.chart.locate(elve, render_elve(elve, self.scene)[1])
 
     def evaluate(self, points: Points, probes: np.ndarray | None = None) -> Evaluated:
-        """One call of the simulator and the likelihood for each point."""
         chart, (settings, log_prior) = self.chart, unfold_all(self.chart, points)
 
         def one(own: Settings) -> tuple[float, np.ndarray, np.ndarray]:
@@ -84,22 +125,10 @@ class Target:
         values = np.where(np.isfinite(values), values, -np.inf)
         return Evaluated(points, log_prior, values, np.array(parameters, float).T, sketches)
 
-    def tangents(self, point: Point, *, central: bool) -> tuple[jax.Array, np.ndarray]:
-        """The signal and its derivatives by the coordinates, which are finite differences.
+    def probes(self, signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return np.asarray(probes(self.observation, signal, noise))
 
-        They cost less than forward-mode derivatives, and nothing more is compiled for them.
-        """
-        steps = self.chart.scales(point) * (_CENTRAL_STEP if central else _FORWARD_STEP)
-        moves = [np.zeros((1, len(point))), np.diag(steps), *[-np.diag(steps)] * central]
-        settings, _ = unfold_all(self.chart, point + np.concatenate(moves))
-        signal, *moved = in_parallel(lambda own: np.asarray(self.signal(own)), settings)
-        tangents = np.stack(moved[: len(point)])
-        tangents -= np.stack(moved[len(point) :]) if central else signal
-        tangents /= (steps * (1 + central)).astype(np.float32)[:, None, None]
-        return jax.device_put(signal), tangents
-
-    def slopes(self, signal: jax.Array, tangents: np.ndarray) -> tuple[Point, np.ndarray]:
-        """The log likelihood's gradient, and the Fisher matrix."""
+    def slopes(self, signal: np.ndarray, tangents: np.ndarray) -> tuple[Point, np.ndarray]:
         gradient, fisher = jax.device_get(normal_equations(self.observation, signal, tangents))
         values, vectors = np.linalg.eigh(_balanced(fisher.astype(float)))
         scale = np.sqrt(np.abs(np.diag(fisher)) + 1e-30)[:, None]
@@ -126,7 +155,7 @@ def lit_pixels(
 
 def target_around(
     elve: Elve, observation: Observation, scene: Scene, prior: Prior, loss: float = 0.002
-) -> Target:
+) -> PulseTarget:
     """The posterior near an elve whose signal is the observation's reference.
 
     The ring crosses most pixels outside the window. They are left out, as they tell nothing.
@@ -136,4 +165,4 @@ def target_around(
     pixels = lit_pixels(signal.max(axis=1), np.vecdot(weight, signal**2), loss)
     if pixels is not None:
         observation, scene = of_pixels(observation, pixels), narrowed(scene, pixels)
-    return Target(observation, scene, chart_around(prior, elve, render_elve(elve, scene)[1]))
+    return PulseTarget(observation, scene, chart_around(prior, elve, render_elve(elve, scene)[1]))

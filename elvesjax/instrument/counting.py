@@ -19,20 +19,20 @@ _Light = TypeVar("_Light", bound=Any)
 _BINS_AT_ONCE = 51_000
 
 
-def _loss_per_photon(camera: Camera) -> float:
+def loss_per_photon(camera: Camera) -> float:
     readout = camera.readout
     return readout.dead_time / camera.frame_length if isinstance(readout, PhotonCounter) else 0.0
 
 
 def largest_mean_count(camera: Camera) -> float:
     """The most that pile-up lets a pixel count on average: 184 for Mini-EUSO."""
-    loss = _loss_per_photon(camera)
+    loss = loss_per_photon(camera)
     return 1 / (math.e * loss) if loss else math.inf
 
 
 def pile_up(mean: _Light, camera: Camera) -> _Light:
     """The mean count of `mean` photons in a frame. NumPy in, NumPy out; JAX in, JAX out."""
-    loss = _loss_per_photon(camera)
+    loss = loss_per_photon(camera)
     exp = jnp.exp if isinstance(mean, jax.Array) else np.exp
     return mean * exp(mean * -loss) if loss else mean
 
@@ -43,7 +43,7 @@ def undo_pile_up(counts: ArrayLike, camera: Camera) -> Float[np.ndarray, "..."]:
     Counts above the largest possible mean give the number of photons at that largest mean.
     """
     counts = np.asarray(counts)
-    loss = _loss_per_photon(camera)
+    loss = loss_per_photon(camera)
     if not loss:
         return counts.astype(np.float32)
     if counts.dtype == np.uint8 and counts.size > 256:

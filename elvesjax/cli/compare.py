@@ -1,0 +1,51 @@
+"""`elvesjax compare`: weigh the explanations of an elve's rings."""
+
+import argparse
+import sys
+
+from elvesjax.cli import inputs
+from elvesjax.cli.assignments import parse_assignments
+from elvesjax.errors import ElvesError, NoElveError, UsageError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help="recordings, or folders of them")
+    parser.add_argument("--json", action="store_true", help="print one line of JSON per event")
+    inputs.add_prior_arguments(parser.add_argument_group("inference"))
+    inputs.add_reading_arguments(parser)
+    inputs.add_cleaning_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from elvesjax.cli.printing import say
+    from elvesjax.compare import compare_event
+    from elvesjax.decode.search import elve_events
+    from elvesjax.options import Options
+    from elvesjax.posterior.result import strict_json
+    from elvesjax.progress import progress
+    from elvesjax.recording.read import read
+
+    fix = parse_assignments(arguments.fix, "--fix")
+    options = Options(fix=fix, prior=arguments.prior, current="free", seed=arguments.seed)
+    reading, cleaning = inputs.reading_options(arguments), inputs.cleaning_options(arguments)
+    files = inputs.recordings_in(arguments.files, [arguments.flat_field, arguments.mask])
+    failed = False
+    for path in progress(files, label="comparing", unit="file"):
+        try:
+            for sighting in elve_events(read(path, **reading), **cleaning):
+                comparison = compare_event(sighting, options)
+                say(comparison.to_json() if arguments.json else f"{comparison}\n")
+        except UsageError:
+            raise
+        except ElvesError as error:
+            status = "no_elve" if isinstance(error, NoElveError) else "error"
+            message = " ".join(str(error).split())
+            if status == "error":
+                failed = True
+                say(f"elvesjax: {message}", sys.stderr)
+            if arguments.json:
+                entry = {"file": path, "frames": arguments.frames, "status": status}
+                say(strict_json(entry | {"message": message}))
+            elif status == "no_elve":
+                say(f"{path}: {message}")
+    return int(failed)

@@ -1,0 +1,113 @@
+"""The source power as a sum of triangles, and the prior that keeps it smooth."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+
+from elvesjax.inference.nuisance import as_curves
+from elvesjax.physics.geometry import LIGHT_SPEED
+from elvesjax.recording.event import Event
+
+Powers = Float[np.ndarray, "... knot"]  # the energy under each triangle
+Square = Float[np.ndarray, "knot knot"]
+
+_REACH = 600.0  # µs on either side of the ring in which pulses are sought
+_SIGNIFICANT = 4.0  # σ of the stacked light
+_MARGIN = 25.0  # µs beyond the significant light
+_FINEST, _COARSEST = 2.5, 7.5  # µs between knots, unless they would be too many
+_MOST_KNOTS = 128
+_FLOOR = 0.03  # of the envelope, where no light was seen
+_LENGTHS = (4.0, 8.0, 16.0, 32.0)  # µs over which the waveform may be correlated
+
+
+class Knots(NamedTuple):
+    """Knot n lies `numbers[n]` steps after t0. A step is `stride` frames."""
+
+    numbers: Int[np.ndarray, " knot"]
+    stride: int
+    step: float  # µs
+    envelope: Powers  # the light as it was seen, which is the power blurred
+
+    @property
+    def times(self) -> Float[np.ndarray, " knot"]:
+        return self.numbers * self.step
+
+
+def _stacked(
+    event: Event, passage: Float[np.ndarray, " pixel"], lit: Float[np.ndarray, " pixel"]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Frames since the ring's passage; the pixels' shared light times its weight; that weight."""
+    length = event.camera.frame_length
+    reach = math.ceil(_REACH / length)
+    lags = np.arange(len(event.values)) - np.floor(passage / length).astype(int)[:, None]
+    bins = np.clip(lags + reach + 1, 0, 2 * reach + 2).ravel()
+    trust = (lit / np.maximum(event.noise.ravel(), 1e-3 * event.noise.max()) ** 2)[:, None]
+    parts = trust * as_curves(event.excess), trust * lit[:, None] * as_curves(event.valid)
+    light, weight = (np.bincount(bins, each.ravel(), 2 * reach + 3)[1:-1] for each in parts)
+    return np.arange(-reach, reach + 1), light, weight
+
+
+def _blur(
+    event: Event, passage: Float[np.ndarray, " pixel"], lit: Float[np.ndarray, " pixel"], psf: float
+) -> float:
+    """The σ, in µs, by which the optics and the pixels' size smear a typical light curve."""
+    camera = event.camera
+    pixel = np.rad2deg(np.mean(camera.widths) / camera.focal_length)
+    slopes = np.hypot(*np.gradient(np.pad(passage.reshape(camera.shape), 1, "edge")))[1:-1, 1:-1]
+    steepest = 2 * np.deg2rad(pixel) * float(np.asarray(camera.orbit)) / LIGHT_SPEED
+    return float(lit @ np.minimum(slopes.ravel(), steepest) * np.sqrt((psf / pixel) ** 2 + 1 / 12))
+
+
+def place_knots(
+    event: Event, passage: Float[np.ndarray, " pixel"], lit: Float[np.ndarray, " pixel"], psf: float
+) -> Knots:
+    """Knots across all the light that travels with a ring, as dense as the blur lets matter."""
+    length = event.camera.frame_length
+    lags, light, weight = _stacked(event, passage, lit)
+    seen = lags == 0
+    for width in (5.0 / length, 15.0 / length):
+        total, size = (gaussian_filter1d(each, width) for each in (light, weight))
+        seen |= total > _SIGNIFICANT * np.sqrt(size / (2 * np.sqrt(np.pi) * width)) + 1e-30
+    curve = gaussian_filter1d(light, 4 / length) / (
+        gaussian_filter1d(weight, 4 / length) + 0.02 * weight.max()
+    )
+    seen &= (curve > 0.004 * curve.max()) | (lags == 0)
+    first, last = lags[seen][0] * length - _MARGIN, lags[seen][-1] * length + _MARGIN
+
+    wanted = np.clip(_blur(event, passage, lit, psf) / 1.5, _FINEST, _COARSEST)
+    stride = max(round(wanted / length), math.ceil((last - first) / _MOST_KNOTS / length))
+    step = stride * length
+    numbers = np.arange(math.floor(first / step), math.ceil(last / step) + 1)
+    # The geometry is still rough, so each pulse is given room to move.
+    widened = gaussian_filter1d(maximum_filter1d(curve, 2 * round(6 / length) + 1), 4 / length)
+    envelope = np.interp(numbers * stride, lags, np.maximum(widened / widened.max(), 0))
+    return Knots(numbers, stride, step, envelope + _FLOOR)
+
+
+def smooth_root(knots: Knots, sizes: Powers, length: float) -> Square:
+    """The Cholesky factor of a Matérn-3/2 process whose σ at the knots are `sizes`."""
+    apart = np.sqrt(3) * np.abs(knots.times - knots.times[:, None]) / length
+    correlation = (1 + apart) * np.exp(-apart) + 1e-6 * np.eye(len(sizes))
+    return sizes[:, None] * np.linalg.cholesky(correlation)
+
+
+def likeliest_penalty(knots: Knots, gram: Square, match: Powers) -> Square:
+    """The prior that best predicts the data, as the matrix that whitens a waveform.
+
+    The log likelihood of powers w is match·w − w·gram·w / 2.
+    """
+    envelope = knots.envelope
+    size = max(match @ envelope, 1e-6) / (envelope @ gram @ envelope + 1e-30)
+    amplitudes = size * np.geomspace(0.3, 10, 16)[:, None]
+    candidates = []
+    for length in _LENGTHS:
+        root = smooth_root(knots, envelope, length)
+        values, vectors = np.linalg.eigh(root.T @ gram @ root)
+        spreads = 1 + amplitudes**2 * np.maximum(values, 0)
+        pulls = amplitudes * (match @ root @ vectors)
+        evidence = np.sum(pulls**2 / spreads - np.log(spreads), axis=1)
+        candidates.append((evidence.max(), amplitudes[evidence.argmax()] * root))
+    return np.linalg.inv(max(candidates, key=lambda each: each[0])[1])

@@ -1,0 +1,149 @@
+"""The posterior of the geometry, with the waveform integrated out.
+
+The signal is linear in the waveform. For each geometry, non-negative least squares finds the best
+one under its prior, and Laplace's approximation the volume around that.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import solve_triangular
+from scipy.optimize import nnls
+
+from elvesjax.free_current.knots import Powers, Square, likeliest_penalty, place_knots
+from elvesjax.free_current.pools import Pooled, Pools, make_pools
+from elvesjax.free_current.response import Kernel, Responder
+from elvesjax.inference.chart import Chart, Point, Points, chart_around, unfold_all
+from elvesjax.inference.nuisance import as_curves
+from elvesjax.inference.scene import Rendered, Scene, Settings
+from elvesjax.inference.starts import passage_times
+from elvesjax.inference.target import Elve, Evaluated, Target, in_parallel
+from elvesjax.physics.parameters import Parameters
+from elvesjax.posterior.prior import Prior
+from elvesjax.recording.event import Event
+
+# The waveform takes the place of these. A chart wants a value for each all the same.
+OF_WAVEFORM = {"tau_r": 1.0, "tau_d": 1.0, "t0": 0.0, "peak": 1.0}
+_NO_FORMS = Rendered(*np.ones(5))
+
+
+class Solution(NamedTuple):
+    """The best waveform for one geometry."""
+
+    kernel: Kernel
+    t0: float  # of knot 0
+    design: Float[np.ndarray, "pool knot"]
+    root: Square  # lower Cholesky factor of the waveform's precision
+    pull: Powers  # the data, such that the best powers bring root.T @ powers nearest to it
+    powers: Powers
+
+    def draw_powers(self, random: np.random.Generator) -> Powers:
+        """The best waveform for data with fresh noise, which scatters as the posterior does."""
+        return _non_negative(self.root, self.pull + random.standard_normal(len(self.pull)))
+
+
+def _non_negative(root: Square, pull: Powers) -> Powers:
+    return nnls(root.T, pull, maxiter=30 * len(pull))[0]
+
+
+def _design(pools: Pools, kernel: Kernel) -> Float[np.ndarray, "pool knot"]:
+    design = pools.design(kernel)
+    return design.reshape(-1, design.shape[-1])
+
+
+@dataclass(frozen=True)
+class FreeTarget(Target):
+    """Its signal is the pools, then the waveform as its prior weighs it, then the log volume."""
+
+    responder: Responder
+    pools: Pools
+    data: Pooled
+    penalty: Square
+    chart: Chart
+
+    def solve(self, settings: Settings) -> Solution:
+        kernel, t0 = self.responder(settings)
+        design = _design(self.pools, kernel)
+        root = np.linalg.cholesky(design.T @ design + self.penalty.T @ self.penalty)
+        match = (self.data.ravel().astype(np.float32) @ design).astype(float)
+        pull = solve_triangular(root, match, lower=True, check_finite=False)
+        return Solution(kernel, t0, design, root, pull, _non_negative(root, pull))
+
+    def solve_at(self, point: Point) -> Solution:
+        return self.solve(unfold_all(self.chart, point[None])[0][0])
+
+    def _packed(self, pooled: np.ndarray, weighed: np.ndarray, volume: float) -> np.ndarray:
+        width = self.data.shape[1]
+        padding = np.zeros(-(len(weighed) + 1) % width)
+        return np.concatenate([pooled.ravel(), weighed, padding, [volume]]).reshape(-1, width)
+
+    def _signal(self, solution: Solution) -> np.ndarray:
+        volume = -np.log(np.diag(solution.root)).sum()
+        pooled = solution.design @ solution.powers.astype(np.float32)
+        return self._packed(pooled, self.penalty @ solution.powers, volume)
+
+    def signal(self, settings: Settings) -> np.ndarray:
+        return self._signal(self.solve(settings))
+
+    def _slope(self, signal: np.ndarray) -> np.ndarray:
+        slope = self._packed(self.data, np.zeros(len(self.penalty)), 0.0) - signal
+        slope[-1, -1] = 1
+        return slope
+
+    def locate(self, elve: Elve) -> Point:
+        return self.chart.locate(elve, _NO_FORMS)
+
+    def evaluate(self, points: Points, probes: np.ndarray | None = None) -> Evaluated:
+        def one(own: Settings) -> tuple[float, float, np.ndarray]:
+            signal = self._signal(solution := self.solve(own))
+            value = signal[-1, -1] - np.sum(self._slope(signal).ravel()[:-1] ** 2) / 2
+            sketch = np.zeros(0) if probes is None else np.vecdot(probes, signal).ravel()
+            return value, solution.t0, sketch
+
+        settings, log_prior = unfold_all(self.chart, points)
+        values, t0, sketches = map(np.array, zip(*in_parallel(one, settings), strict=True))
+        parameters = np.array(Parameters(*settings.T)._replace(t0=t0), float).T
+        return Evaluated(points, log_prior, values, parameters, sketches)
+
+    def slopes(self, signal: np.ndarray, tangents: np.ndarray) -> tuple[Point, np.ndarray]:
+        flat = tangents.reshape(len(tangents), -1)
+        return flat @ self._slope(signal).ravel(), flat[:, :-1] @ flat[:, :-1].T
+
+    def probes(self, signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        imagined = noise[..., 2:] / np.sqrt(len(noise))
+        imagined[:, -1, -1] = 0
+        return np.concatenate([self._slope(signal)[None], imagined])
+
+    def pooled_tangents(self, point: Point, powers: Powers) -> Float[np.ndarray, "coordinate pool"]:
+        """How the pools change with each coordinate, for one and the same waveform."""
+        steps = 0.02 * self.chart.scales(point)
+        settings, _ = unfold_all(self.chart, point + np.vstack([0 * steps, np.diag(steps)]))
+        here, *moved = in_parallel(
+            lambda own: _design(self.pools, self.responder(own)[0]) @ np.float32(powers), settings
+        )
+        return (np.array(moved) - here) / steps[:, None]
+
+
+def free_target(
+    event: Event,
+    scene: Scene,
+    prior: Prior,
+    elve: Elve,
+    signal: Float[np.ndarray, "pixel frame"],
+    gain_sd: float = 0.0,
+    temperature: float = 1.0,
+) -> FreeTarget:
+    """The posterior near an elve. Its rough `signal` tells the noise."""
+    passage, lit = passage_times(elve, scene), np.ravel(scene.lit)
+    knots = place_knots(event, passage, lit, elve["psf"])
+    thin = prior["layer_sigma"].high == 0
+    responder = Responder.along(passage, scene, knots, prior["h0"].high, thin)
+    pools = make_pools(event, responder, signal, gain_sd, temperature)
+    data = pools.of(as_curves(event.excess))
+    design = _design(pools, responder(np.array([elve[name] for name in Parameters._fields]))[0])
+    design = design.astype(float)
+    penalty = likeliest_penalty(knots, design.T @ design, data.ravel() @ design)
+    chart = chart_around(prior.updated(OF_WAVEFORM), elve, _NO_FORMS)
+    return FreeTarget(responder, pools, data, penalty, chart)

@@ -1,0 +1,99 @@
+"""How the user wants events reconstructed, checked before any recording is opened."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from elvesjax.errors import UsageError, unknown_name
+from elvesjax.files import PathLike, read_toml
+from elvesjax.instrument.presets import MINI_EUSO
+from elvesjax.neural.estimator import load_network
+from elvesjax.physics.current import GAUSSIAN_PULSE, Current
+from elvesjax.physics.parameters import check_values
+from elvesjax.posterior.prior import Prior
+
+METHODS = ("auto", "npe", "nuts", "abc", "kinematic")
+
+PriorLike = Prior | Mapping[str, Any] | PathLike
+
+_THICKNESS = {"layer_sigma": {"uniform": [0, 6]}}
+_OF_PULSE = ("tau_r", "tau_d", "t0", "peak")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `reconstruct`. Those that no recording could make right raise an error."""
+
+    method: str = "auto"
+    fix: Mapping[str, float] | None = None
+    prior: PriorLike | None = None
+    current: str = "auto"
+    checkpoint: PathLike | None = None
+    seed: int = 0
+    effective_draws: int = 1000
+    beams: int | None = None
+    peak_offset: bool = False
+
+    def __post_init__(self) -> None:
+        method, seed = self.method, self.seed
+        if method not in METHODS:
+            raise UsageError(unknown_name("method", str(method), METHODS))
+        if isinstance(seed, bool) or not hasattr(seed, "__index__") or not 0 <= seed < 2**31:
+            raise UsageError(f"the seed must be a whole number from 0 to {2**31 - 1}.")
+        if not 50 <= self.effective_draws <= 100_000:
+            raise UsageError("ask for 50 to 100,000 effective draws.")
+        if self.beams is not None and (method != "abc" or self.beams < 1000):
+            raise UsageError("beams are for the method abc, which needs at least 1000 of them.")
+        if self.peak_offset and method != "kinematic":
+            raise UsageError("the peak offset is for the method kinematic.")
+        if self.checkpoint is not None:
+            load_network(self.checkpoint)
+        self.pulse()
+        default = Prior.default(MINI_EUSO)
+        if all(each.fixed for _, each in self.chosen_prior(default).marginals):
+            raise UsageError("every parameter is fixed, so there is nothing to infer. Free one.")
+        if self.current == "free" and method == "kinematic":
+            raise UsageError("the kinematic model has no current. Use the method auto.")
+
+    def pulse(self) -> Current:
+        """The simple current to fit. For `auto` and `free` it is the first step."""
+        if self.current in ("auto", "free"):
+            return GAUSSIAN_PULSE
+        edges = [edge.strip() for edge in str(self.current).split(",")]
+        if len(edges) != 2:
+            raise UsageError(
+                f"the current is auto, free or two edges, such as lin,exp; not {self.current!r}."
+            )
+        if "instant" in edges:
+            raise UsageError("a flash without duration cannot be fitted. Fix short edges instead.")
+        return Current(*edges)  # type: ignore[arg-type]
+
+    def chosen_prior(self, default: Prior) -> Prior:
+        try:
+            fixed = {name: float(value) for name, value in (self.fix or {}).items()}
+        except (AttributeError, TypeError, ValueError):
+            raise UsageError("fix takes names and numbers, such as {'he': 90}.") from None
+        check_values({name: value for name, value in fixed.items() if name not in default})
+        return default.updated(self._entries()).updated(fixed)
+
+    def free_prior(self, default: Prior) -> Prior:
+        """The free current's prior, in which the layer has a thickness unless the user says no."""
+        chosen = self.chosen_prior(default)
+        changed = [n for n in _OF_PULSE if n in chosen and chosen[n] != dict(default.marginals).get(n)]
+        if "arrival" in chosen and chosen["arrival"].fixed:
+            changed.append("arrival")
+        if changed:
+            raise UsageError(
+                f"the free current cannot honour a prior on {', '.join(changed)}. Leave that out, "
+                "or name the current's edges."
+            )
+        if isinstance(self.prior, Prior) and self.prior["layer_sigma"] == default["layer_sigma"]:
+            return chosen if "layer_sigma" in (self.fix or {}) else chosen.updated(_THICKNESS)
+        return self.chosen_prior(default.updated(_THICKNESS))
+
+    def _entries(self) -> Mapping[str, Any]:
+        if isinstance(self.prior, Prior):
+            return self.prior.to_entries()
+        if self.prior is None or isinstance(self.prior, Mapping):
+            return self.prior or {}
+        return read_toml(self.prior, "prior file")
