@@ -1,4 +1,4 @@
-"""The source power as a sum of triangles, and the prior that keeps it smooth."""
+"""The source power as a sum of short bumps, one at each knot, and its prior."""
 
 import math
 from typing import NamedTuple
@@ -8,19 +8,18 @@ from jaxtyping import Float, Int
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
 from elvesjax.inference.nuisance import as_curves
-from elvesjax.physics.geometry import LIGHT_SPEED
 from elvesjax.recording.event import Event
 
-Powers = Float[np.ndarray, "... knot"]  # the energy under each triangle
+Powers = Float[np.ndarray, "... knot"]  # the energy in each bump
 Square = Float[np.ndarray, "knot knot"]
 
 _REACH = 600.0  # µs on either side of the ring in which pulses are sought
 _SIGNIFICANT = 4.0  # σ of the stacked light
 _MARGIN = 25.0  # µs beyond the significant light
-_FINEST, _COARSEST = 2.5, 7.5  # µs between knots, unless they would be too many
+_FINEST, _COARSEST = 2.5, 5.0  # µs between knots, unless they would be too many
 _MOST_KNOTS = 128
 _FLOOR = 0.03  # of the envelope, where no light was seen
-_LENGTHS = (4.0, 8.0, 16.0, 32.0)  # µs over which the waveform may be correlated
+_LENGTHS = (8.0, 20.0, 50.0, 125.0)  # µs over which the waveform may be correlated
 
 
 class Knots(NamedTuple):
@@ -53,12 +52,12 @@ def _stacked(
 def _blur(
     event: Event, passage: Float[np.ndarray, " pixel"], lit: Float[np.ndarray, " pixel"], psf: float
 ) -> float:
-    """The σ, in µs, by which the optics and the pixels' size smear a typical light curve."""
+    """The σ, in µs, by which the optics and the pixels' size smear the sharper light curves."""
     camera = event.camera
     pixel = np.rad2deg(np.mean(camera.widths) / camera.focal_length)
     slopes = np.hypot(*np.gradient(np.pad(passage.reshape(camera.shape), 1, "edge")))[1:-1, 1:-1]
-    steepest = 2 * np.deg2rad(pixel) * float(np.asarray(camera.orbit)) / LIGHT_SPEED
-    return float(lit @ np.minimum(slopes.ravel(), steepest) * np.sqrt((psf / pixel) ** 2 + 1 / 12))
+    slope = np.quantile(slopes.ravel(), 0.1, weights=lit, method="inverted_cdf")
+    return float(slope * np.sqrt((psf / pixel) ** 2 + 1 / 12))
 
 
 def place_knots(
@@ -77,7 +76,7 @@ def place_knots(
     seen &= (curve > 0.004 * curve.max()) | (lags == 0)
     first, last = lags[seen][0] * length - _MARGIN, lags[seen][-1] * length + _MARGIN
 
-    wanted = np.clip(_blur(event, passage, lit, psf) / 1.5, _FINEST, _COARSEST)
+    wanted = np.clip(_blur(event, passage, lit, psf) / 1.2, _FINEST, _COARSEST)
     stride = max(round(wanted / length), math.ceil((last - first) / _MOST_KNOTS / length))
     step = stride * length
     numbers = np.arange(math.floor(first / step), math.ceil(last / step) + 1)
@@ -88,9 +87,8 @@ def place_knots(
 
 
 def smooth_root(knots: Knots, sizes: Powers, length: float) -> Square:
-    """The Cholesky factor of a Matérn-3/2 process whose σ at the knots are `sizes`."""
-    apart = np.sqrt(3) * np.abs(knots.times - knots.times[:, None]) / length
-    correlation = (1 + apart) * np.exp(-apart) + 1e-6 * np.eye(len(sizes))
+    """The Cholesky factor of a process that is continuous, but rough enough for a hard edge."""
+    correlation = np.exp(-np.abs(knots.times - knots.times[:, None]) / length)
     return sizes[:, None] * np.linalg.cholesky(correlation)
 
 

@@ -17,7 +17,7 @@ from elvesjax.posterior.prior import Prior
 _CHANCE = 0.005  # that each test fires for a true simple current
 _SIGMAS = 2.6  # the same, one-sided
 _NEGLIGIBLE = 0.004  # of the signal; the integral's own error
-_STRAY, _STRAY_FLOOR, _STRAY_LENGTH = 0.2, 0.03, 10.0  # of the power; of its peak; µs
+_STRAY, _STRAY_FLOOR, _STRAY_LENGTH = 0.2, 0.03, 20.0  # of the power; of its peak; µs
 _PROBED_THICKNESS = 2.0  # km
 
 

@@ -30,9 +30,9 @@ from elvesjax.inference.chart import Chart, Point, unfold_all
 from elvesjax.inference.proposal import boxed_gaussian
 
 # No real pulse has one of our shapes. It may stray by this much, without counting as another.
-_SLACK, _SLACK_FLOOR, _SLACK_LENGTH = 0.1, 0.01, 8.0  # of the power; of its peak; µs
-_TAUS = np.array(list(product((3.0, 7.0, 15.0, 30.0), (6.0, 12.0, 24.0, 45.0))))
-_SHAPES_TRIED = 3
+_SLACK, _SLACK_FLOOR, _SLACK_LENGTH = 0.1, 0.01, 12.0  # of the power; of its peak; µs
+_TAUS = np.array(list(product(np.geomspace(3, 34, 6), np.geomspace(6, 48, 5))))
+_SHAPES_TRIED = 3  # for several pulses, beside the Gaussian one
 _DRAWS = 400
 
 
@@ -110,7 +110,8 @@ def first_trains(linear: Linear, most: int) -> list[list[tuple[Edges, Train]]]:
 
         by_edges = gained.reshape(len(EDGE_PAIRS), -1)
         starts.append([])
-        for pair in {0, *np.argsort(-by_edges.max(axis=1))[:_SHAPES_TRIED]}:
+        tried = _SHAPES_TRIED if len(starts) > 1 else None
+        for pair in {0, *np.argsort(-by_edges.max(axis=1))[:tried]}:
             own = pair * len(_TAUS) + (taus := by_edges[pair].argmax())
             energies = np.linalg.lstsq(atoms[own][:, chosen[own]], data)[0]
             energies = np.maximum(energies, 0.02 * linear.energy)

@@ -1,6 +1,6 @@
-"""What each pixel sees of one triangle of source power, in frames counted from its own ring.
+"""What each pixel sees of one bump of source power, in frames counted from its own ring.
 
-Every other triangle is the same a whole number of frames later, so one call of the simulator
+Every other bump is the same a whole number of frames later, so one call of the simulator
 gives the whole linear map from the waveform to the signal.
 """
 
@@ -25,8 +25,10 @@ from elvesjax.simulate.resolution import SMOOTH, Resolution
 Kernel = Float[np.ndarray, "pixel lag"]
 
 _BLUR_REACH = 100.0  # µs on either side of the ring
-_TRIANGLE_EDGES = np.linspace(-1, 1, 17)
-_TRIANGLE = 1 - np.abs(_TRIANGLE_EDGES[1:] + _TRIANGLE_EDGES[:-1]) / 2
+# A triangle with shallow negative wings. Two neighbours then make a flash anywhere between them
+# with no added variance, which the fit would otherwise take out of the blur and the layer.
+_BUMP_EDGES = np.linspace(-2, 2, 33)  # steps
+_BUMP = np.interp(_BUMP_EDGES[:-1] + 1 / 16, np.arange(-2, 3), np.array([0, -5, 34, -5, 0]) / 24)
 
 
 @partial(jax.jit, static_argnames=("lags", "resolution", "thin"))
@@ -43,7 +45,7 @@ def _kernel(
     given = Parameters(*jnp.asarray(settings))
     delay = lit @ pixel_delays(given, camera).ravel()
     own = given._replace(t0=offsets - delay, layer_sigma=0.0 if thin else given.layer_sigma)
-    curves = unit_curves(own, camera, lags, Waveform(step * _TRIANGLE_EDGES, _TRIANGLE), resolution)
+    curves = unit_curves(own, camera, lags, Waveform(step * _BUMP_EDGES, _BUMP), resolution)
     return curves / jnp.maximum(lit @ curves @ jnp.ones(lags), 1e-20), delay
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from elvesjax.free_current.pulses import TrainFit, fit_trains, linear_near
-from elvesjax.free_current.target import OF_WAVEFORM, FreeTarget
+from elvesjax.free_current.target import LOOSENING, OF_WAVEFORM, FreeTarget
 from elvesjax.free_current.trains import MOST_PULSES, pulse_energies, pulse_times
 from elvesjax.inference.answer import judged_result
 from elvesjax.inference.auto import equal_draws, sampling_diagnostics, sampling_state
@@ -15,7 +15,7 @@ from elvesjax.inference.target import in_parallel
 from elvesjax.physics.parameters import Parameters
 from elvesjax.posterior.result import Pulse, RecoveredWaveform, Result
 
-_WAVEFORMS = 120
+_WAVEFORMS = 80
 _TOO_FEW = 25  # effective draws
 
 
@@ -34,10 +34,12 @@ def run_free(fit: Fit[FreeTarget], seed: int, effective_draws: int = 1000) -> Re
     fit, target = weighted.fit, weighted.fit.target
     draws = equal_draws(weighted, effective_draws, random)
 
+    smooth = replace(target, penalty=LOOSENING * target.penalty)
+
     def waveform(job: tuple[np.ndarray, np.random.Generator]) -> tuple[np.ndarray, float]:
-        solution = target.solve(job[0])
-        powers = solution.draw_powers(job[1])
-        return powers, target.responder.signal(solution.kernel, powers).max()
+        (elve, own), loose = job, target.solve(job[0])
+        peak = target.responder.signal(loose.kernel, loose.draw_powers(own)).max()
+        return smooth.solve(elve).draw_powers(own), peak
 
     elves = np.transpose([draws[name][:_WAVEFORMS] for name in Parameters._fields])
     jobs = zip(elves, random.spawn(_WAVEFORMS), strict=True)

@@ -26,6 +26,9 @@ from elvesjax.recording.event import Event
 
 # The waveform takes the place of these. A chart wants a value for each all the same.
 OF_WAVEFORM = {"tau_r": 1.0, "tau_d": 1.0, "t0": 0.0, "peak": 1.0}
+# The prior that best predicts the data rounds hard edges off, which biases the blur and the
+# layer's thickness. The geometry is inferred under one that is this many times looser.
+LOOSENING = 3.0
 _NO_FORMS = Rendered(*np.ones(5))
 
 
@@ -146,4 +149,4 @@ def free_target(
     design = design.astype(float)
     penalty = likeliest_penalty(knots, design.T @ design, data.ravel() @ design)
     chart = chart_around(prior.updated(OF_WAVEFORM), elve, _NO_FORMS)
-    return FreeTarget(responder, pools, data, penalty, chart)
+    return FreeTarget(responder, pools, data, penalty / LOOSENING, chart)

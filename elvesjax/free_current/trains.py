@@ -65,6 +65,6 @@ def train_powers(train: Train, edges: Edges, knots: Knots) -> Powers:
     energies = pulse_energies(train)[..., None]
     so_far = np.sum(energies * (emitted + whole[0]) / sum(whole), axis=-2)
     powers = np.diff(so_far, axis=-1, prepend=0, append=energies.sum(axis=-2))
-    # Summing in cells and drawing as triangles both widen a pulse. This undoes it.
-    powers[..., 1:-1] -= np.diff(powers, 2, axis=-1) / 8
+    # The bumps narrow a pulse by more than the cells have widened it. This evens that out.
+    powers[..., 1:-1] += np.diff(powers, 2, axis=-1) / 12
     return powers

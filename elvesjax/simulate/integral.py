@@ -66,8 +66,7 @@ def scale_to_peak(signal: Float[Array, "*bins"], peak: Float[Array, ""]) -> Floa
 def _as_cube(
     curves: Float[Array, "pixel frame"], shape: tuple[int, ...]
 ) -> Float[Array, "frame x y"]:
-    # Fused with the transpose, the loop that makes the curves would not vectorise.
-    return jax.lax.optimization_barrier(curves).T.reshape(-1, *shape)
+    return curves.T.reshape(-1, *shape)
 
 
 @partial(jax.jit, static_argnames=("frames", "resolution", "thin"))

@@ -19,6 +19,7 @@ from jaxtyping import Array, Complex, Float, Int
 from elvesjax.physics.current import Source, duration, emitted_energy
 from elvesjax.physics.parameters import Parameters, Scalar
 from elvesjax.simulate.footprint import Footprints
+from elvesjax.simulate.loops import unfused_slope, weighted_runs
 from elvesjax.simulate.resolution import Resolution
 
 _OVERSAMPLING = 4  # of the source, so that a sharp edge does not alias into the table
@@ -91,14 +92,19 @@ def _reference_curves(
     source: SourceSpectrum, references: _References, terms: int
 ) -> Float[Array, "term level step frame"]:
     """The source seen through each reference spread, and its derivatives with respect to delay."""
-    x = -1j * source.frequencies
+    omega = source.frequencies
     variance, scale = (each[:, None] for each in references)
-    pole = 1 / (1 - 2 * scale * x)
-    spread = pole * jnp.exp((variance / 2 - 2 * scale**2) * x**2 * pole - 2 * scale * x)
-    spectra = [spread * source.values]
+    # With x = −iω, the pole is 1 / (1 − 2·scale·x). Complex division and exp do not vectorise.
+    turn = 2 * scale * omega
+    damping = 1 / (1 + turn**2)
+    pole = jax.lax.complex(damping, -turn * damping)
+    exponent = (2 * scale**2 - variance / 2) * omega**2 * damping
+    phase = turn * (1 - exponent)
+    spread = jnp.exp(exponent) * pole * jax.lax.complex(jnp.cos(phase), jnp.sin(phase))
+    powers = [jnp.ones_like(pole)]
     for _ in range(1, terms):
-        spectra.append(jax.lax.optimization_barrier(spectra[-1]) * (x * pole))
-    curves = jnp.fft.irfft(jnp.stack(spectra))
+        powers.append(powers[-1] * pole * (-1j * omega))
+    curves = jnp.fft.irfft(jnp.stack(powers) * (spread * source.values))
     return curves.reshape(terms, -1, source.frames, source.steps).swapaxes(-1, -2)
 
 
@@ -135,27 +141,9 @@ def light_curves(
     origin = -(t0 + footprints.delay) - source.start
     tick = jnp.round((origin - mean) / source.step)
     own = _References(references.variance[level], references.scale[level])
-    amounts = _amounts(footprints.moments, origin - tick * source.step, own)
+    amounts = _amounts(unfused_slope(footprints.moments), origin - tick * source.step, own)
 
     frame, step = jnp.divmod(tick.astype(int), source.steps)
     row = level * source.steps + step
     first = row * table.shape[-1] + jnp.clip(frame, -frames, source.frames) + frames
-    return _weighted_runs(table.reshape(len(table), -1), jnp.stack(amounts), first, frames)
-
-
-def _weighted_runs(
-    table: Float[Array, "term entry"],
-    amounts: Float[Array, "term path pixel"],
-    first: Int[Array, "path pixel"],
-    frames: int,
-) -> Float[Array, "pixel frame"]:
-    # Unrolled between barriers, XLA makes this one vectorised loop: ten times quicker than einsum.
-    tables, amounts, first = jax.lax.optimization_barrier((list(table), amounts, first))
-    layout = jax.lax.GatherDimensionNumbers((1,), (), (0,))
-    runs = [
-        amount[:, None]
-        * jax.lax.gather(entries, start[:, None], layout, (frames,), mode="promise_in_bounds")
-        for entries, by_path in zip(tables, amounts, strict=True)
-        for amount, start in zip(by_path, first, strict=True)
-    ]
-    return jax.lax.optimization_barrier(sum(runs[1:], runs[0]))
+    return weighted_runs(table.reshape(len(table), -1), jnp.stack(amounts), first, frames)

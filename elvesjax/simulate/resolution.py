@@ -26,7 +26,7 @@ class Resolution(NamedTuple):
 
 
 SMOOTH = Resolution()
-SHARP = Resolution(nodes=5, terms=5, levels=20, time_step=0.5, span=800.0)
+SHARP = Resolution(nodes=5, terms=7, levels=20, time_step=0.5, span=800.0)
 
 
 def is_known(value: Any) -> bool:

@@ -13,6 +13,7 @@ from elvesjax.validation.tables import markdown
 Trial = dict[str, Any]
 
 _CHECKED = ("x0", "y0", "alpha0")
+_OTHERS = ("h0", "he", "layer_sigma", "peak")
 _EFFECTIVE_DRAWS = 200
 _WAYS: dict[str, dict[str, Any]] = {
     "npe": {"method": "npe"},
@@ -36,7 +37,7 @@ def try_flaw(seed: int, job: tuple[str, int]) -> list[Trial]:
             miss = np.array([checks["x0"].error, checks["y0"].error])
             trial |= {name: checks[name].error for name in _CHECKED}
             trial |= {"miss": np.hypot(*miss), "outwards": miss @ place / np.hypot(*place)}
-            trial["inside"] = [checks[name].inside for name in _CHECKED]
+            trial["inside"] = {name: check.inside for name, check in checks.items()}
         trials.append(trial)
     return trials
 
@@ -49,7 +50,10 @@ def wrong_model_figures(trials: Sequence[Trial]) -> list[dict[str, Any]]:
         if answered := [trial for trial in own if "miss" in trial]:
             names = ("miss", "x0", "outwards", "alpha0", "seconds")
             medians = {name: float(np.median([trial[name] for trial in answered])) for name in names}
-            coverage = np.mean([trial["inside"] for trial in answered], axis=0).tolist()
+            inside = {
+                name: [trial["inside"][name] for trial in answered if name in trial["inside"]]
+                for name in _CHECKED + _OTHERS
+            }
             figures.append(
                 {
                     "flaw": flaw,
@@ -57,7 +61,7 @@ def wrong_model_figures(trials: Sequence[Trial]) -> list[dict[str, Any]]:
                     "events": len(own),
                     "location_error": medians["miss"],
                     "bias": {name: medians[name] for name in ("x0", "outwards", "alpha0")},
-                    "coverage": dict(zip(_CHECKED, coverage, strict=True)),
+                    "coverage": {name: float(np.mean(own)) for name, own in inside.items() if own},
                     "flagged": float(np.mean([trial["status"] != "ok" for trial in own])),
                     "free": float(np.mean([trial["free"] for trial in own])),
                     "seconds": medians["seconds"],
@@ -76,7 +80,7 @@ def wrong_model_table(figures: Sequence[dict[str, Any]]) -> str:
             each["events"],
             f"{each['location_error']:.2f}",
             "{x0:+z.2f}, {outwards:+z.2f} km, {alpha0:+z.1f}°".format(**each["bias"]),
-            ", ".join(f"{100 * share:.0f}" for share in each["coverage"].values()),
+            ", ".join(f"{100 * each['coverage'][name]:.0f}" for name in _CHECKED),
             f"{each['flagged']:.0%}",
             f"{each['free']:.0%}" * (each["method"] == "auto"),
         ]
