@@ -1,6 +1,6 @@
 """Write the benchmark population as noise-free cubes from the brute-force integral.
 
-    python benchmarks/make_events.py FOLDER [--count 250] [--seed 0]
+    python -m benchmarks.make_events FOLDER [--count 250] [--seed 0]
 
 Each ZONE_NNN.npz holds `cube` (float16, peak 1), `parameters` (JSON) and `background`. Files that
 are already there are kept, so an interrupted run carries on.

@@ -4,7 +4,7 @@
     python -m benchmarks.methods paper [--methods auto nuts abc kinematic]
 
 `population` takes `--count` events a zone from a folder that `benchmarks.make_events` has filled.
-With `--log` it carries on from where it stopped. `paper` is the paper's central event with he known.
+With `--log` it carries on where it stopped. `paper` is the paper's central event with he known.
 """
 
 import argparse
@@ -40,13 +40,19 @@ def measure(path: Path, seed: int, **settings: object) -> dict:
     (truth, background), signal = load_event(path)
     recording = Recording(record(signal, background, MINI_EUSO, seed), MINI_EUSO)
     start = time.process_time()
-    result = elvesjax.reconstruct(recording, seed=seed, current="gaus,gaus", **settings)
+    result = elvesjax.reconstruct(recording, seed=seed, **settings)
     row = {"event": path.stem, "status": result.status, "method": result.method}
+    row |= {"current": result.current, "seconds": result.seconds}
     row |= {"processor": time.process_time() - start, "diagnostics": result.diagnostics}
     if result.draws:
-        limits = estimates(cramer_rao(result.event, truth, result.prior, count=4000))
+        prior = elvesjax.Prior.default(MINI_EUSO)
+        limits = estimates(cramer_rao(result.event, truth, prior, count=4000))
         checks = check_against(result.draws, truth._asdict())
-        row["checks"] = {n: c._asdict() | {"limit": limits[n]["sd"]} for n, c in checks.items()}
+        row["checks"] = {
+            name: check._asdict() | {"limit": limits[name]["sd"]}
+            for name, check in checks.items()
+            if name in limits
+        }
     return json.loads(strict_json(row))
 
 
@@ -54,10 +60,11 @@ def print_population(rows: list[dict]) -> None:
     answered = [row for row in rows if "checks" in row]
 
     def column(name: str, key: str, chosen: list[dict] = answered) -> np.ndarray:
-        return np.array([row["checks"][name][key] for row in chosen], float)
+        return np.array([row["checks"][name][key] for row in chosen if name in row["checks"]])
 
     ok, methods = sum(row["status"] == "ok" for row in rows), [row["method"] for row in rows]
     print(f"{ok} of {len(rows)} events ok;", {name: methods.count(name) for name in set(methods)})
+    print(f"{sum(row['current'] == 'free' for row in rows)} went on to the free current")
     print(f"median processor time {np.median([row['processor'] for row in rows]):.1f} s")
     for key in ("likelihood_calls", "draws_used", "effective_sample_size", "pareto_k"):
         if values := [row["diagnostics"][key] for row in answered if row["diagnostics"].get(key)]:
@@ -74,7 +81,7 @@ def print_population(rows: list[dict]) -> None:
         if own := [row for row in answered if row["event"].startswith(zone)]:
             miss = np.median(np.hypot(column("x0", "error", own), column("y0", "error", own)))
             tilt = np.median(abs(column("alpha0", "error", own))) if "alpha0" in names else np.nan
-            inside = np.mean([column(name, "inside", own) for name in names])
+            inside = np.concatenate([column(name, "inside", own) for name in names]).mean()
             print(f"{zone:10}{len(own):6}{miss:13.2f} km{tilt:9.2f}°{inside:10.1%}")
 
 
@@ -110,9 +117,7 @@ def paper(arguments: argparse.Namespace) -> None:
         result = elvesjax.reconstruct(recording, method=method, fix={"he": 90}, current="gaus,gaus")
         costs = (value for key, value in result.diagnostics.items() if key.endswith("_calls"))
         print(paper_row(method, result.draws, result.seconds, next(costs, 0)))
-        print(
-            f"    {result.status}; {time.process_time() - start:.0f} s of processor, compiling included"
-        )
+        print(f"    {result.status}; {time.process_time() - start:.0f} processor seconds in all")
         print(f"    {strict_json(result.diagnostics)}", flush=True)
         own = {name: each for name, each in result.summary().items() if each["sd"]}
         first = first or own

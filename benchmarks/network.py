@@ -1,7 +1,7 @@
 """A Mini-EUSO network on the benchmark population, as the brute-force integral makes it.
 
-python benchmarks/make_events.py FOLDER
-python benchmarks/network.py FOLDER [--checkpoint FILE ...] [--limits 200]
+python -m benchmarks.make_events FOLDER
+python -m benchmarks.network FOLDER [--checkpoint FILE ...] [--limits 200]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Time, error and memory of the three ways to simulate the paper's event, side by side.
 
-    python benchmarks/simulator.py [--beams 1e7] [--no-scaling]
+    python -m benchmarks.simulator [--beams 1e7] [--no-scaling]
 
 It runs on whichever device JAX picks. Times are the best of several calls, without compilation.
 Memory is the peak of the arrays that one call holds.

@@ -1,6 +1,6 @@
 """The integral against brute force, across the default prior.
 
-    python benchmarks/simulator_accuracy.py [--count 40] [--seed 0]
+    python -m benchmarks.simulator_accuracy [--count 40] [--seed 0]
 
 The first table is the relative L2 error at equal totals. The second is how far that error moves
 any parameter, in posterior σ, for the benchmark population at a peak of 50 counts.

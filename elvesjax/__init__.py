@@ -55,7 +55,7 @@ class _Package(ModuleType):
         return getattr(importlib.import_module(f"elvesjax.{_HOMES[name]}"), name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # Importing the module `reconstruct` or `compare` would otherwise hide the function of that name.
+        # Importing the module `reconstruct` or `compare` would hide the function of that name.
         if not (name in _HOMES and isinstance(value, ModuleType)):
             super().__setattr__(name, value)
 

@@ -72,8 +72,9 @@ class Comparison:
             lines.append(f"As pulses, they come at {delays} µs.")
         _, median, sd, *_ = table_row("h0", self.h0)
         lines.append(
-            f"h0 = {median}{f' ± {sd}' * (sd != 'fixed')} km. The probability of h0 > {_HIGH:g} km, "
-            f"a sign of a compact intracloud discharge, is {self.probability_high:.0%}."
+            f"h0 = {median}{f' ± {sd}' * (sd != 'fixed')} km. The probability of "
+            f"h0 > {_HIGH:g} km, a sign of a compact intracloud discharge, is "
+            f"{self.probability_high:.0%}."
         )
         return "\n".join([*lines, *(f"warning: {each}" for each in self.warnings)])
 

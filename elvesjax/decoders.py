@@ -56,7 +56,8 @@ def film(source: Source, frames: tuple[int, int] | None = None, **place: float) 
 
 def _of_recording(recording: Recording, frames: tuple[int, int] | None) -> Film:
     if all(isinstance(recording.truth.get(name), float | int) for name in _PLACE):
-        return Film(clean(recording, frames), *(float(recording.truth[name]) for name in _PLACE))
+        x0, y0, h0, he = (float(recording.truth[name]) for name in _PLACE)
+        return Film(clean(recording, frames), x0, y0, h0, he)
     if frames is None:
         sighting = elve_events(recording)[0]
         return around_ring(sighting.event, sighting.ring)

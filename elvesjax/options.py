@@ -79,7 +79,9 @@ class Options:
     def free_prior(self, default: Prior) -> Prior:
         """The free current's prior, in which the layer has a thickness unless the user says no."""
         chosen = self.chosen_prior(default)
-        changed = [n for n in _OF_PULSE if n in chosen and chosen[n] != dict(default.marginals).get(n)]
+        changed = [
+            n for n in _OF_PULSE if n in chosen and chosen[n] != dict(default.marginals).get(n)
+        ]
         if "arrival" in chosen and chosen["arrival"].fixed:
             changed.append("arrival")
         if changed:

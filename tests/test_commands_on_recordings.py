@@ -33,10 +33,10 @@ def fitted(monkeypatch):
     """The frames of each event that reaches the inference."""
     calls = []
 
-    def from_ring(sighting, seed, **_):
+    def from_ring(sighting, options):
         event, ring = sighting.event, sighting.ring
         calls.append(event.frames)
-        noise = np.random.default_rng(seed).normal(size=50)
+        noise = np.random.default_rng(options.seed).normal(size=50)
         draws = {"x0": ring.x0 + noise, "y0": ring.y0 + noise, "t0": ring.t0 + noise}
         where = {"file": event.path, "frames": event.frames, "event": event}
         return geolocate(Result("ok", "ring", draws, **where))

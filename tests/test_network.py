@@ -1,4 +1,4 @@
-"""The shipped networks, on events from the brute-force integral, and the pieces of their density."""
+"""The shipped networks on events from the brute-force integral, and their density's pieces."""
 
 import json
 import subprocess
@@ -125,7 +125,7 @@ def test_events_unlike_the_training_set_are_flagged():
 def test_a_camera_without_a_network_gets_none():
     assert network_for(IDEAL) is None
     assert network_for(replace(MINI_EUSO, tilt=(2.0, 0.0))) is None
-    with pytest.raises(ElvesError, match="for the camera mini-euso.*number of pixels"):
+    with pytest.raises(ElvesError, match=r"for the camera mini-euso.*number of pixels"):
         network_for(TUS, SHIPPED)
 
 
@@ -139,7 +139,7 @@ def test_damaged_and_newer_checkpoints_are_refused(tmp_path):
     with safe_open(SHIPPED, "numpy") as stored:
         header = json.loads(stored.metadata()["elvesjax"]) | {"format_version": 99}
     save_file(load_file(SHIPPED), tmp_path / "newer", {"elvesjax": json.dumps(header)})
-    with pytest.raises(ElvesError, match="format 99.*Upgrade"):
+    with pytest.raises(ElvesError, match=r"format 99.*Upgrade"):
         load_network(tmp_path / "newer")
     save_file({"a": np.zeros(1)}, tmp_path / "foreign")
     with pytest.raises(ElvesError, match="not an elvesjax checkpoint"):
@@ -160,7 +160,7 @@ def test_validate_writes_its_figures_and_plots(tmp_path, capsys):
         zone["limit"] and zone["limit"]["location"] > 0 for zone in figures["zones"].values()
     )
     assert {path.name for path in tmp_path.iterdir()} == {
-        "figures.json",
+        "network.json",
         "accuracy.png",
         "calibration.png",
     }

@@ -87,7 +87,8 @@ def test_a_cluster_that_loses_a_worker_makes_the_same_bank(work, tmp_path):
                 if busy := [address for address, jobs in client.processing().items() if jobs]:
                     nanny = next(n for n in cluster.workers.values() if n.worker_address == busy[0])
                     killed.append(nanny.pid)
-                    return os.kill(nanny.pid, signal.SIGKILL)
+                    os.kill(nanny.pid, signal.SIGKILL)
+                    return
                 time.sleep(0.1)
 
         killer = threading.Thread(target=kill_a_busy_worker)

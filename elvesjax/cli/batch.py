@@ -21,7 +21,7 @@ from elvesjax.files import checksum
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.camera_data import camera_to_data
 from elvesjax.options import Options
-from elvesjax.posterior.result import Result
+from elvesjax.posterior.result import Result, Status
 from elvesjax.reconstruct import reconstruct_event
 from elvesjax.recording.read import read
 from elvesjax.report.index import write_index
@@ -102,7 +102,7 @@ def _reconstruct_file(settings: Settings, job: _Job) -> list[Outcome]:
             message = (
                 f"{job.path} met a fault in elvesjax ({type(error).__name__}: {message[:300]})."
             )
-        status = "no_elve" if isinstance(error, NoElveError) else "error"
+        status: Status = "no_elve" if isinstance(error, NoElveError) else "error"
         method = settings.inference["method"]
         result = Result(status, method, message=message, file=job.path, frames=frames)
         return Outcome(_entry(result), f"{job.path}: {message}")

@@ -12,7 +12,7 @@ import platformdirs
 def keep_compiled_code() -> None:
     """Cache under ELVESJAX_CACHE, or the user's cache folder. ELVESJAX_CACHE=off keeps nothing."""
     setting = os.environ.get("ELVESJAX_CACHE")
-    if setting == "off" or jax.config.jax_compilation_cache_dir:
+    if setting == "off" or jax.config.values["jax_compilation_cache_dir"]:
         return
     # Compiled code is specific to a processor, and a home folder may be shared by many.
     machine = hashlib.sha256(f"{platform.node()} {platform.machine()}".encode()).hexdigest()[:12]

@@ -10,7 +10,15 @@ if TYPE_CHECKING:
     from elvesjax.posterior.result import Result
 
 # A tilted discharge high in a cloud. Its reflection from the ground makes a second ring.
-_ELVE = {"x0": 25, "y0": -15, "h0": 13, "alpha0": 55, "phi0": 130, "tau_r": 9, "tau_d": 22}
+_ELVE: dict[str, float] = {
+    "x0": 25,
+    "y0": -15,
+    "h0": 13,
+    "alpha0": 55,
+    "phi0": 130,
+    "tau_r": 9,
+    "tau_d": 22,
+}
 _ELVE |= {"psf": 0.7, "reflection": 0.8, "peak": 40}
 _METHOD = "npe"
 

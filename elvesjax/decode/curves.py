@@ -63,7 +63,8 @@ def _pixel_geometry(camera: Camera) -> Pixels:
 
     _, cos_gamma = sight_line(camera, *jax.numpy.moveaxis(camera.centres, -1, 0))
     acceptance = cos_gamma**4 / pixels_on_layer(camera, NOMINAL_LAYER).cos_zenith
-    return Pixels(*jax.jvp(points, (NOMINAL_LAYER,), (1.0,)), acceptance.ravel())  # type: ignore[arg-type]
+    place, slope = jax.jvp(points, (NOMINAL_LAYER,), (1.0,))
+    return Pixels._make([place, slope, acceptance.ravel()])
 
 
 def pixel_geometry(camera: Camera) -> Pixels:

@@ -41,7 +41,7 @@ def share_of(light: np.ndarray, exposure: np.ndarray, enough: np.ndarray) -> np.
 def rewind(
     cube: Cube, delays: Float[np.ndarray, "x y"], frame_length: float
 ) -> tuple[Float[np.ndarray, " time"], Float[np.ndarray, "time x y"]]:
-    """Move each pixel back in time by its delay. A frame is shared between the two bins it meets."""
+    """Move each pixel back in time by its delay. A frame is shared between two bins."""
     start = -delays.ravel() / frame_length
     whole = np.floor(start).astype(int)
     late, curves = start - whole, cube.reshape(len(cube), -1)

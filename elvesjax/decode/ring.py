@@ -1,4 +1,4 @@
-"""Find an elve's ring without assuming a current: stack the pixels' light curves until they agree."""
+"""Find an elve's ring whatever the current: stack the pixels' light curves until they agree."""
 
 from functools import lru_cache
 from typing import NamedTuple

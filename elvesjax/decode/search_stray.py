@@ -67,7 +67,9 @@ def find_glow(event: Event, coarse: Coarse, ring: Fit) -> Glow | None:
     expected = ring.model[bins].sum(axis=0) / np.maximum(pool(shown, coarse.cell), 1)
     image -= unpool(expected, coarse.cell, image.shape) * (shown > 0)
     centre = [(index + 0.5) * coarse.cell - 0.5 for index in (x, y)]
-    return _outline(image / event.noise.mean(), shown > 0, *centre, reach=2 * coarse.cell)
+    return _outline(
+        image / event.noise.mean(), shown > 0, centre[0], centre[1], reach=2 * coarse.cell
+    )
 
 
 def _foreign(coarse: Coarse, ring: Fit) -> Bool[np.ndarray, "cell_x cell_y"]:

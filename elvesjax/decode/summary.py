@@ -182,11 +182,14 @@ def _summary(
     anchor = np.average(place, weights=light)
     live = event.valid.any(0)
     frame = Frame(
-        *np.float32(
-            [ring.x0, ring.y0, ring.height, ring.he, angle, event.camera.orbit]  # type: ignore[arg-type]
-            + [anchor.real, anchor.imag, ring.t0, stacked.amplitude.max()]
-            + [event.noise[live].mean(), event.variance_per_signal]
-            + [event.background_error[live].mean(), _gain_scatter(stacked, curves.shape, event)]
+        *np.array(
+            [
+                *(ring.x0, ring.y0, ring.height, ring.he, angle, event.camera.orbit),
+                *(anchor.real, anchor.imag, ring.t0, stacked.amplitude.max()),
+                *(event.noise[live].mean(), event.variance_per_signal),
+                *(event.background_error[live].mean(), _gain_scatter(stacked, curves.shape, event)),
+            ],
+            np.float32,
         )
     )
     # Half precision is what a bank stores, so a recording is rounded in the same way.

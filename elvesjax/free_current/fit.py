@@ -60,9 +60,13 @@ def echo_starts(target: FreeTarget, point: Point, reflection: float) -> Points:
     # A higher layer is seen from another angle, which the other coordinates must make up for.
     others = ~np.isin(chart.names, ("h0", "reflection", "layer_sigma"))
     tangents = target.tangents(point, central=False)[1][others]
-    for own, signal in zip(points, in_parallel(target.signal, unfold_all(chart, points)[0]), strict=True):
+    for own, signal in zip(
+        points, in_parallel(target.signal, unfold_all(chart, points)[0]), strict=True
+    ):
         gradient, fisher = target.slopes(signal, tangents)
-        own[others] += np.linalg.solve(fisher + np.diag(chart.scales(point)[others] ** -2), gradient)
+        own[others] += np.linalg.solve(
+            fisher + np.diag(chart.scales(point)[others] ** -2), gradient
+        )
     return np.clip(points, climbing_floor(chart), chart.high)
 
 

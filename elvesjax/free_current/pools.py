@@ -23,7 +23,9 @@ _QUIET = 150.0  # µs on either side of all light, which hold the backgrounds
 _BACKGROUND_SD = 0.25  # of a frame's noise; several pulses may have biased the cleaning's estimate
 
 
-def _halved(places: Int[np.ndarray, "pixel 2"], members: np.ndarray, times: int) -> list[np.ndarray]:
+def _halved(
+    places: Int[np.ndarray, "pixel 2"], members: np.ndarray, times: int
+) -> list[np.ndarray]:
     if times == 0 or len(members) < 2 * _SMALLEST_GROUP:
         return [members]
     own = places[members]

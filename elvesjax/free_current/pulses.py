@@ -77,7 +77,7 @@ class TrainFit(NamedTuple):
     draws: Train  # near the posterior's, and unweighted
 
     @property
-    def count(self) -> int:
+    def pulses(self) -> int:
         return len(self.train) // 2 - 1
 
 
@@ -94,7 +94,9 @@ def first_trains(linear: Linear, most: int) -> list[list[tuple[Edges, Train]]]:
 
     shape, chosen = np.arange(len(atoms)), np.empty((len(atoms), 0), int)
     match, room = data @ atoms, np.einsum("srk,srk->sk", atoms, atoms).astype(float)
-    least, gained, shadows, starts = 1e-3 * room + 1e-20, np.zeros(len(atoms)), [], []
+    least, gained = 1e-3 * room + 1e-20, np.zeros(len(atoms))
+    shadows: list[np.ndarray] = []
+    starts: list[list[tuple[Edges, Train]]] = []
     for _ in range(most):
         gains = np.maximum(match, 0) ** 2 / (room + least)
         near = abs(knots.times - knots.times[chosen][..., None]) < SHORTEST_GAP
@@ -167,6 +169,6 @@ def fit_trains(linear: Linear, counts: range, random: np.random.Generator) -> li
         if count in counts:
             fits += [fit_train(linear, *start, 1.0, random) for start in starts]
             fits.sort(key=lambda fit: -fit.log_evidence)
-            if fits[0].count < count - 1:
+            if fits[0].pulses < count - 1:
                 break
     return fits

@@ -146,7 +146,7 @@ class Problem:
         return Simulator(self.expected, cells.noisy, cells.observed, log_prior, self.chart.walls)
 
     def first_proposal(self) -> Mixture:
-        """Broad in all that the ring finder does not tell, and several of its errors in the rest."""
+        """Broad in all that the ring finder does not tell; several of its errors in the rest."""
         return around(self.start[None], np.diag(self.chart.scales(self.start) ** 2))
 
 

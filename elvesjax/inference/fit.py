@@ -139,7 +139,7 @@ def settle(
     for attempt in range(6):
         observation = refit(event, render_elve(elve, scene)[0])
         misfit = measure_misfit(observation, passage_times(elve, scene), event.camera)
-        observation = replace(observation, temperature=np.float32(misfit.temperature))
+        observation = replace(observation, temperature=np.array(misfit.temperature, np.float32))
         target = target_around(elve, observation, scene, prior)
         if moved < 10 or attempt == 5:
             break

@@ -4,7 +4,7 @@ A pixel may peak on the main ring, on a second ring a fixed time away, or at any
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,19 +58,19 @@ class _Problem(NamedTuple):
 def _elve(problem: _Problem, point: Array) -> tuple[Parameters, Array, Array]:
     """The elve at a point, its prior density, and when the ring passes each pixel."""
     settings, log_prior = unfold(problem.chart, point)
-    elve, form = Parameters(*settings), problem.chart.form
+    elve, form = Parameters(*jnp.asarray(settings)), problem.chart.form
     delays = pixel_delays(elve, problem.column).ravel()
     if form.passage:
         elve = elve._replace(t0=elve.t0 - jnp.average(delays, weights=problem.peaks.used))
     elif form.arrival:
         elve = elve._replace(t0=elve.t0 - pixel_delays(elve, problem.camera).min())
-    return elve, log_prior, elve.t0 + delays
+    return elve, log_prior, delays + elve.t0
 
 
 _elves = jax.jit(jax.vmap(_elve, (None, 0)))
 
 
-def _parts(problem: _Problem, residuals: Array, extras: _Extras) -> tuple[Array, Array, Array]:
+def _parts(problem: _Problem, residuals: Any, extras: _Extras) -> tuple[Array, Array, Array]:
     """The density of each peak time on the main ring, on the second and on neither."""
     variance = np.e ** (2 * extras.log_sigma) + (extras.offset * problem.slopes) ** 2
 
@@ -179,9 +179,7 @@ def _first_cloud(
     covariance = np.diag(np.concatenate([np.zeros(len(point)), np.square(own_sd)]))
     precision = fisher / problem.temperature + np.diag(chart.guide()[1])
     covariance[: len(point), : len(point)] = np.linalg.inv(precision)
-    low, high = (
-        np.concatenate(pair) for pair in zip(chart.walls, (own_low, own_high), strict=True)
-    )
+    low, high = np.hstack([chart.walls, np.array([own_low, own_high])])
     means = np.tile([*point, *extras], (600, 1))
     return boxed_gaussian(means, covariance, (low, high), random.random(means.shape))[0], low, high
 

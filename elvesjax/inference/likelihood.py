@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
+
+from elvesjax.physics.parameters import Scalar
 
 Curves = Float[Array, "pixel frame"]
 PerPixel = Float[Array, " pixel"]
@@ -29,7 +31,7 @@ class Terms(NamedTuple):
 class Poisson(NamedTuple):
     """Raw counts, of which each photon hides the share `loss`."""
 
-    loss: Float[ArrayLike, ""]
+    loss: Scalar
 
     def terms(self, values: Curves, light: Curves) -> Terms:
         light = jnp.maximum(light, DARKEST)
@@ -45,7 +47,7 @@ class StudentT(NamedTuple):
     """Any other values: the paper's eq. 5, with a squared scale σ² for each bin."""
 
     scale_squared: Curves
-    nu: Float[ArrayLike, ""]
+    nu: Scalar
 
     def terms(self, values: Curves, light: Curves) -> Terms:
         nu, width = jnp.asarray(self.nu), self.nu * self.scale_squared
@@ -74,10 +76,10 @@ class Observation:
     baseline: PerPixel  # the reference's log likelihood
     background_mean: PerPixel
     background_sd: PerPixel
-    gain_sd: Float[ArrayLike, ""]
+    gain_sd: Scalar
     pulls: Float[Array, "2 pixel"]
-    temperature: Float[ArrayLike, ""]
-    # These follow from the pulls. Worked out on the fly, they would keep the loops from vectorising.
+    temperature: Scalar
+    # These follow from the pulls. Worked out on the fly, they keep the loops from vectorising.
     gain: Float[Array, "pixel 1"]
     background: Float[Array, "pixel 1"]
 
@@ -112,7 +114,7 @@ class _Pixels(NamedTuple):
 
 
 def _pixels(observation: Observation, signal: Curves, weight: Curves) -> _Pixels:
-    level, gain = observation.background_sd, observation.gain_sd * observation.gain[:, 0]
+    level, gain = observation.background_sd, observation.gain[:, 0] * observation.gain_sd
     a, b, c = (each.sum(-1) for each in (weight, weight * signal, weight * signal**2))
     return _Pixels(signal, (level, gain), (1 + level**2 * a, level * gain * b, 1 + gain**2 * c))
 

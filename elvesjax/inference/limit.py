@@ -40,4 +40,4 @@ def cramer_rao(
     steps = 0.02 * target.chart.scales(point)
     at, *moved = target.evaluate(point + np.vstack([0 * steps, np.diag(steps)])).parameters
     linear = Parameters(*(at + moves / steps @ (moved - at)).T)
-    return draws | {"t0": linear.t0, "peak": linear.peak}
+    return draws | {"t0": np.asarray(linear.t0), "peak": np.asarray(linear.peak)}

@@ -46,6 +46,8 @@ def numpyro_model(
         quiet = np.maximum(event.noise, 1e-3 * event.noise.max()) ** 2
         sigma = numpyro.sample("sigma", dist.LogUniform(0.3, 10.0))
         nu = numpyro.sample("nu", dist.LogUniform(3.0, 200.0))
-        noise = dist.StudentT(nu, light, sigma * jnp.sqrt(quiet + event.variance_per_signal * signal))
+        noise = dist.StudentT(
+            nu, light, sigma * jnp.sqrt(quiet + event.variance_per_signal * signal)
+        )
     numpyro.sample("values", noise.mask(event.valid).to_event(3), obs=event.values)
     return elve, signal

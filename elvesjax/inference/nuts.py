@@ -57,7 +57,8 @@ def _begin(weighted: Weighted, points: Points, seed: int) -> tuple[_Problem, lis
     target = weighted.fit.target
     chart = target.chart
     leading = np.isin(np.arange(len(chart.names)), weighted.surrogate.linear.soft)
-    transport, positions = fit_transport(points, *chart.walls, leading)
+    low, high = chart.walls
+    transport, positions = fit_transport(points, low, high, leading)
     states = begin_chains(positions, seed, _WARMUP)
     return _Problem(target.observation, target.scene, chart, transport), states
 
@@ -70,7 +71,7 @@ def _advance(problem: _Problem, states: list[HMCState]) -> tuple[list[HMCState],
         points = carry_all(problem.transport, segment.positions)[0]
         return state, jax.device_get(segment._replace(positions=points))
 
-    states, segments = zip(*in_parallel(extend, states), strict=True)  # type: ignore[assignment]
+    states, segments = zip(*in_parallel(extend, states), strict=True)
     return list(states), Segment(*map(np.stack, zip(*segments, strict=True)))
 
 

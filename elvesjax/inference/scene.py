@@ -113,6 +113,6 @@ def render(settings: Settings, form: Form, scene: Scene) -> tuple[Curves, Render
     unit = unit_curves(parameters, scene.rendered, scene.frames, scene.current, scene.resolution)
     peak = jnp.maximum(unit.max(), 1e-12)
     total = jnp.maximum((unit @ jnp.ones(scene.frames)).sum(), 1e-12)
-    scale = given.peak / jnp.where(form.total, total, peak)
+    scale = jnp.divide(given.peak, jnp.where(form.total, total, peak))
     rendered = Rendered(t0, t0 + first, t0 + mean, scale * peak, scale * total)
     return scale * jnp.maximum(unit, 0.0), rendered

@@ -35,7 +35,7 @@ _delays = jax.jit(pixel_delays)
 
 def passage_times(elve: Elve, scene: Scene) -> Float[np.ndarray, " pixel"]:
     """When the current's peak is seen in each pixel."""
-    parameters = Parameters(**{name: np.float32(value) for name, value in elve.items()})
+    parameters = Parameters._make(np.float32(elve[name]) for name in Parameters._fields)
     return elve["t0"] + np.asarray(_delays(parameters, scene.camera), float).ravel()
 
 
@@ -72,7 +72,7 @@ def ring_starts(event: Event, ring: Ring, scene: Scene, prior: Prior) -> list[di
     he = _within(prior, "he", ring.he)
     psf = _within(prior, "psf", 0.75 * event.camera.psf)
     elve = Parameters(x0=ring.x0, y0=ring.y0, he=he, h0=he - ring.height, t0=ring.t0, psf=psf)
-    base = {name: float(value) for name, value in elve._asdict().items()}  # type: ignore[arg-type]
+    base = {name: float(value) for name, value in elve._asdict().items()}
     base["layer_sigma"] = (prior["layer_sigma"].low + prior["layer_sigma"].high) / 2
     passage, lit = passage_times(base, scene), np.asarray(scene.lit).ravel()
     signal, weight = _stacked(event, scene, passage)

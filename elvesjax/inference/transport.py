@@ -41,9 +41,8 @@ def carry(transport: Transport, position: Float[Array, " dimension"]) -> tuple[A
     """The point for a position, and the log of the stretch there, less a constant."""
     free = transport.root @ position
     # The ridges are straighter in the bounded coordinates than in the free ones.
-    moved = _bounded(transport, transport.mean + free) - _bounded(
-        transport, jnp.asarray(transport.mean)
-    )
+    mean = jnp.asarray(transport.mean)
+    moved = _bounded(transport, mean + free) - _bounded(transport, mean)
     free = (
         transport.mean
         + free

@@ -35,6 +35,9 @@ class Learner(Protocol):
 
     def loss(self, lessons: Lessons) -> float: ...
 
+    def finished(self, weights: Weights, held_out: Lessons) -> Weights:
+        """The best epoch's weights, as they are to be stored."""
+
     def weights(self) -> Weights: ...
 
     def memory(self) -> Weights:

@@ -43,13 +43,14 @@ class Bank(NamedTuple):
     dropped: int  # events that could not be cleaned, or came out non-finite
 
 
-_NAMES = Batch(
-    Summary(
-        "profile", "exposure", Cells(*Cells._fields), Frame(*(f"ring_{n}" for n in Frame._fields))
-    ),  # type: ignore[arg-type]
-    Parameters(*Parameters._fields),  # type: ignore[arg-type]
-    "edges",  # type: ignore[arg-type]
-    "novelty",  # type: ignore[arg-type]
+_RING_NAMES = Frame._make(f"ring_{name}" for name in Frame._fields)
+_NAMES = Batch._make(
+    [
+        Summary._make(["profile", "exposure", Cells._make(Cells._fields), _RING_NAMES]),
+        Parameters._make(Parameters._fields),
+        "edges",
+        "novelty",
+    ]
 )
 
 sample_prior = jax.jit(lambda prior, key, count: prior.sample(key, count), static_argnums=(0, 2))

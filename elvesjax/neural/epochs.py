@@ -73,4 +73,4 @@ def run_epochs(
             held_losses.append(held)
             bar.set_postfix(loss=f"{np.mean(losses):.2f}", held_out=f"{held:.2f}", refresh=False)
             _save(saved, held_losses, learner.weights(), learner.memory(), best)
-    return best
+    return learner.finished(best, held_out)

@@ -103,7 +103,7 @@ class Network:
         if novelty is not None:
             diagnostics["familiarity"] = round(float(novelty[FAMILIAR]), 4)
         warnings = tuple(f"unlike the network's training set: {reason}." for reason in reasons)
-        return NetworkAnswer(drawn._asdict(), diagnostics, warnings, not reasons)  # type: ignore[arg-type]
+        return NetworkAnswer(drawn._asdict(), diagnostics, warnings, not reasons)
 
     def log_prob(
         self, event: Event, parameters: Parameters, edges: tuple[str, str] = ("gaus", "gaus")

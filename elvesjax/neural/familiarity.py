@@ -54,12 +54,14 @@ def doubts(
     # The brightness is smoothed over pixels and frames, so it lies below the peak.
     if not peak.low / 8 <= frame.brightness <= 1.1 * peak.high:
         reasons.append(
-            f"its brightness, about {frame.brightness:.3g}, is outside {peak.low:g} to {peak.high:g}"
+            f"its brightness, about {frame.brightness:.3g}, is outside {peak.low:g} to "
+            f"{peak.high:g}"
         )
     low, high = recipe.conditions.background
     counted = not isinstance(recipe.camera.readout, Adc)
     if counted and not low / 2 <= frame.noise**2 <= 2 * high:
         reasons.append(
-            f"its noise is that of a background of {frame.noise**2:.2g}, outside {low:g} to {high:g}"
+            f"its noise is that of a background of {frame.noise**2:.2g}, outside {low:g} to "
+            f"{high:g}"
         )
     return reasons

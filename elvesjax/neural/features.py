@@ -7,11 +7,12 @@ that turn such cell values into a dipole pattern or a shift of the source.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from elvesjax.decode.summary import BIN_LAGS, BIN_SIZES, Cells, Frame, Summary
+from elvesjax.decode.summary import BIN_LAGS, BIN_SIZES, Frame, Summary
 
 CELL_FEATURES, COEFFICIENTS, OVERALL_FEATURES = 74, 11, 105
 
@@ -95,7 +96,7 @@ def features(summary: Summary) -> Features:
         jnp.asarray(each, float).reshape(-1, len(BIN_SIZES))
         for each in (summary.profile, summary.exposure)
     )
-    cells = Cells(*(jnp.asarray(each, float).ravel() for each in summary.cells))
+    cells = jax.tree.map(lambda each: jnp.asarray(each, float).ravel(), summary.cells)
     variance = jnp.exp(2 * jnp.clip(cells.log_noise, -8, 5))
     trust = 1 / (variance + _MODEL_ERROR**2)
     waveform = _shared_waveform(profile, exposure, trust)

@@ -1,6 +1,5 @@
 """Train the Flax network by maximum likelihood."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -8,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float
+from scipy.optimize import minimize
 
 from elvesjax.neural.examples import FAMILIAR, OUTSIDE
-from elvesjax.neural.flax_density import Apply, first_weights, leading_log_probs, network_function
-from elvesjax.neural.lessons import Lessons
+from elvesjax.neural.flax_density import first_weights, leading_log_probs, network_function
+from elvesjax.neural.flax_network import Answer
+from elvesjax.neural.lessons import Lessons, take
 from elvesjax.neural.recipe import Recipe
 from elvesjax.neural.targets import GEOMETRY
 
@@ -19,11 +20,11 @@ from elvesjax.neural.targets import GEOMETRY
 # term is a proper score, so the best answer is still the posterior.
 _GEOMETRY_WEIGHT = 3.0
 _NOVELTY_WEIGHT = 3.0
+_MOST_HELD_OUT = 10_000
 _SURPRISE = 20.0  # nats; a worse event counts only logarithmically, and cannot wreck a step
 
 
-def _loss(apply: Apply, weights: dict[str, Array], lessons: Lessons) -> Float[Array, ""]:
-    answer = apply(weights, lessons.features, lessons.edges)
+def _loss(answer: Answer, lessons: Lessons) -> Float[Array, ""]:
     surprise = -jax.nn.logsumexp(leading_log_probs(answer, lessons), axis=1)
     beyond = jnp.maximum(surprise - _SURPRISE, 0)
     surprise = jnp.minimum(surprise, _SURPRISE) + _SURPRISE * jnp.log1p(beyond / _SURPRISE)
@@ -36,7 +37,11 @@ def _loss(apply: Apply, weights: dict[str, Array], lessons: Lessons) -> Float[Ar
 
 class FlaxLearner:
     def __init__(self, recipe: Recipe) -> None:
-        loss_of = partial(_loss, network_function(recipe)[0])
+        apply = network_function(recipe)[0]
+
+        def loss_of(weights: Any, lessons: Lessons) -> Array:
+            return _loss(apply(weights, lessons.features, lessons.edges), lessons)
+
         direction = optax.chain(
             optax.zero_nans(),
             optax.clip_by_global_norm(1.0),
@@ -52,6 +57,7 @@ class FlaxLearner:
             return jax.tree.map(lambda old, by: old - rate * by, weights, change), memory, loss
 
         self._step, self._loss = jax.jit(step), jax.jit(loss_of)
+        self._apply = jax.jit(apply)
         self._weights = first_weights(recipe)
         self._memory = jax.jit(direction.init)(self._weights)
 
@@ -61,6 +67,23 @@ class FlaxLearner:
 
     def loss(self, lessons: Lessons) -> float:
         return float(self._loss(self._weights, lessons))
+
+    def finished(self, weights: dict[str, np.ndarray], held_out: Lessons) -> dict[str, np.ndarray]:
+        """A network is too sure of what it was trained on. Widen it to suit what it was not."""
+        lessons = take(held_out, slice(_MOST_HELD_OUT))
+        answer = self._apply(weights, lessons.features, lessons.edges)
+
+        @jax.jit
+        @jax.value_and_grad
+        def loss(widening: Array, answer: Answer, lessons: Lessons) -> Array:
+            posterior = answer.posterior._replace(log_scale=answer.posterior.log_scale + widening)
+            return _loss(answer._replace(posterior=posterior), lessons)
+
+        def on_host(widening: np.ndarray) -> list[np.ndarray]:
+            return [np.asarray(each, float) for each in loss(widening, answer, lessons)]
+
+        best = minimize(on_host, weights["widening"], jac=True, method="L-BFGS-B", tol=1e-6)
+        return weights | {"widening": best.x}
 
     def weights(self) -> dict[str, np.ndarray]:
         return jax.device_get(self._weights)

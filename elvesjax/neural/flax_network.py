@@ -64,6 +64,7 @@ class PosteriorNetwork(nnx.Module):
         self.current_block = _Block(width, linear)
         self.current_rows = linear(width, row * targets.of_current, 0.1)
         self.novelty = linear(width, NOVELTIES, 0.1)
+        self.widening = nnx.Param(jnp.zeros(self.size))  # set after training, on held-out events
 
     def __call__(self, features: Features, edges: Int[Array, " event"]) -> Answer:
         events = len(edges)
@@ -83,7 +84,7 @@ class PosteriorNetwork(nnx.Module):
         posterior = Mixture(
             jax.nn.log_softmax(self.weights(state)),
             rows[..., 0],
-            6 * jnp.tanh(rows[..., 1] / 6) - 0.5,
+            6 * jnp.tanh(rows[..., 1] / 6) - 0.5 + jax.lax.stop_gradient(self.widening[...]),
             jnp.tril(rows[..., 2:], -1) / 2,
         )
         return Answer(posterior, jax.nn.log_softmax(self.novelty(state)))

@@ -40,7 +40,7 @@ def _to_lessons(batch: Batch, targets: Targets, mirror: Bool[Array, ""]) -> Less
         truth = event.parameters
         flipped = mirrored(event.summary), truth._replace(y0=-truth.y0, phi0=-truth.phi0)
         summary, truth = jax.tree.map(partial(jnp.where, mirror), flipped, (event.summary, truth))
-        return Lessons(features(summary), targets.encode(truth, summary.frame), *event[2:])
+        return Lessons._make([features(summary), targets.encode(truth, summary.frame), *event[2:]])
 
     return jax.vmap(one)(batch)
 

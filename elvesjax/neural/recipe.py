@@ -43,10 +43,10 @@ class BankSize:
 
 @dataclass(frozen=True)
 class Schedule:
-    epochs: int = _between(30, 1, 100_000)
+    epochs: int = _between(24, 1, 100_000)
     batch: int = _between(256, 1, 65_536)
     learning_rate: float = _between(2e-3, 1e-7, 1)
-    weight_decay: float = _between(0.1, 0, 10)
+    weight_decay: float = _between(0.5, 0, 10)
     width: int = _between(256, 8, 4096)
     components: int = _between(4, 1, 64)
     held_out_share: float = _between(0.04, 1e-4, 0.5)
@@ -105,7 +105,7 @@ def parse_recipe(name: str, camera: Camera, entries: Mapping[str, Any]) -> Recip
     known = ("camera", "seed", "prior", "conditions", "bank", "training")
     for key in entries.keys() - set(known):
         raise UsageError(unknown_name("key", key, known))
-    orbit = float(camera.orbit)  # type: ignore[arg-type]
+    orbit = float(camera.orbit)
     conditions = _settings(entries, "conditions", Conditions(orbit=(orbit - 20, orbit + 20)))
     prior = Prior.default(camera, conditions.frames[1]).updated(_table(entries, "prior"))
     if "x0" in prior or "t0" in prior:

@@ -41,6 +41,9 @@ class SbiLearner:
         with torch.no_grad():
             return _loss(self._flow, lessons).item()
 
+    def finished(self, weights: dict[str, np.ndarray], held_out: Lessons) -> dict[str, np.ndarray]:
+        return weights
+
     def weights(self) -> dict[str, np.ndarray]:
         return {name: value.numpy().copy() for name, value in self._flow.state_dict().items()}
 

@@ -57,9 +57,9 @@ def sbi_problem(
     prior: Prior | None = None,
     background: float = 1.0,
 ) -> SbiProblem:
-    """A torch prior over `names`, and a batched simulator of raw recordings. It needs the sbi extra.
+    """A torch prior over `names`, and a batched simulator of raw recordings.
 
-    Both draw their randomness from torch, so `torch.manual_seed` and sbi's `seed` fix them.
+    It needs the sbi extra. Both take their randomness from torch, so its seed fixes them.
     """
     loaded = load_camera(camera)
     prior = prior or Prior.default(loaded, frames)

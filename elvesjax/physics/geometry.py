@@ -7,12 +7,13 @@ numbers near the Earth's radius, which float32 cannot hold.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, Float
 
 EARTH_RADIUS = 6371.0  # km
 LIGHT_SPEED = 0.299792458  # km/µs
 
-Field = Float[ArrayLike, "..."]
+Field = Float[Array, "..."] | Float[np.ndarray, "..."] | float
 
 
 class Vector(NamedTuple):
@@ -38,7 +39,7 @@ def offset(start: Vector, end: Vector) -> Vector:
 
 def point_at_altitude(x: Field, y: Field, altitude: Field) -> Vector:
     """The point with Cartesian `x` and `y` that lies `altitude` above sea level."""
-    x, y = jnp.asarray(x), jnp.asarray(y)
+    x, y, altitude = jnp.asarray(x), jnp.asarray(y), jnp.asarray(altitude)
     radius = EARTH_RADIUS + altitude
     range_squared = x**2 + y**2
     return Vector(x, y, altitude - range_squared / (radius + jnp.sqrt(radius**2 - range_squared)))
@@ -64,8 +65,8 @@ def meet_layer(sight: Vector, orbit: Field, altitude: Field) -> LayerPoint:
     excess = (orbit - altitude) * (2 * EARTH_RADIUS + orbit + altitude)
     # The floor keeps sight lines beyond the limb finite.
     half_chord = jnp.sqrt(jnp.maximum(along**2 - excess, 1.0))
-    distance = excess / (along + half_chord)
-    position = Vector(distance * sight.x, distance * sight.y, orbit + distance * sight.z)
+    distance = jnp.divide(excess, along + half_chord)
+    position = Vector(distance * sight.x, distance * sight.y, distance * sight.z + orbit)
     return LayerPoint(position, distance, half_chord / (EARTH_RADIUS + altitude))
 
 

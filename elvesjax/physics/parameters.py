@@ -4,11 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from jaxtyping import ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, Float
 
 from elvesjax.errors import UsageError, unknown_name
 
-Scalar = Float[ArrayLike, ""]
+Scalar = Float[Array, ""] | Float[np.ndarray, ""] | float
 
 
 class Parameters(NamedTuple):

@@ -114,7 +114,7 @@ def _edges(signal: h5py.Dataset) -> np.ndarray | None:
 
 def _datasets(group: h5py.Group, depth: int = 2) -> dict[str, h5py.Dataset]:
     """The arrays that the file itself holds. Links into other files are not followed."""
-    found = {}
+    found: dict[str, Any] = {}
     for name in list(group)[:_MOST_ENTRIES]:
         if not isinstance(group.get(name, getlink=True), h5py.HardLink) or name == "#refs#":
             continue

@@ -64,7 +64,7 @@ def masked(
                 valid[first[x, y] :, xs, ys] = False
                 decisions.append(f"masked block ({x}, {y}), switched off from frame {first[x, y]}")
             usable &= unpool(first > 0, readout.block, usable.shape)
-        for what, bad in _bad_pixels(activity, usable, changing, counted).items():
+        for what, bad in _bad_pixels(activity, np.asarray(usable), changing, counted).items():
             leave_out(bad, what)
     if decisions:
         np.copyto(values, 0, where=~valid)

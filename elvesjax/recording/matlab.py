@@ -5,6 +5,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,8 @@ def read_variables(path: Path) -> dict[str, np.ndarray]:
     _check_unpacked_size(path, path.stat().st_size)
     raw = path.read_bytes()
     order = "<" if raw[_HEADER - 2 : _HEADER] == b"IM" else ">"
-    arrays, size = {}, 0
+    arrays: dict[str, Any] = {}
+    size = 0
     for kind, body in _elements(memoryview(raw)[_HEADER:], order):
         if kind == _COMPRESSED:
             length = struct.unpack(f"{order}II", zlib.decompressobj().decompress(body, 8))[1]

@@ -30,8 +30,8 @@ def brightness(event: Event) -> Float[np.ndarray, " frame"]:
     variance = pool(exposure * (event.noise**2 + size * event.background_error**2), cell)
     best = np.zeros(len(excess), np.float32)
     for margin, reach in ((0, 0), (1, 1), (3, 1), (3, 4)):
-        sums = (sum_in_time(pool(cube, 1, margin), reach, reach) for cube in (excess, variance))
-        scores = significance(*sums, event.variance_per_signal)
+        light, noise = (sum_in_time(pool(a, 1, margin), reach, reach) for a in (excess, variance))
+        scores = significance(light, noise, event.variance_per_signal)
         best = np.maximum(best, scores.max(axis=(1, 2)))
     return best.repeat(size)[: len(event.excess)]
 

@@ -144,7 +144,7 @@ def _label(axis: Axis, panels: Mapping[int, tuple[str, Span]], rotation: int) ->
                 ticks[place] = f"{round(value, 8):z.9g}".replace("-", "−")
         unit = MEANINGS[name].unit if name in MEANINGS else "km" if name == "z0" else "deg"
         titles[start + _CELL / 2] = f"{name}\n({unit})" if unit else name
-    axis.remove_overlapping_locs = False  # type: ignore[misc]
+    axis.remove_overlapping_locs = False
     axis.set_ticks(list(ticks), list(ticks.values()), fontsize=8, rotation=rotation)
     axis.set_ticks(list(titles), list(titles.values()), minor=True, multialignment="center")
     longest = max(map(len, ticks.values()), default=0)

@@ -91,7 +91,7 @@ def light_plates(film: Film) -> Iterator[Plate]:
         figure = new_figure((11.5, 4) if film.model is None else (13, 3.5))
         raw, data, *model = figure.subplots(1, 2 if film.model is None else 3, sharey=True)
         draw(film, ax=raw, corrected=False)
-        top = draw(film, ax=data).collections[0].norm.vmax
+        top = draw(film, ax=data).collections[0].get_clim()[1]
         for ax in model:
             draw(film, ax=ax, part="model", top=top)
         for ax in (data, *model):
@@ -103,7 +103,7 @@ def light_plates(film: Film) -> Iterator[Plate]:
 def overview(result: Result, truth: Mapping[str, float]) -> Figure:
     """From the film to the discharge, in one picture."""
     film, figure = decoders.film(result), new_figure((12, 7.4))
-    above, below = (part.subplots(1, 3) for part in figure.subfigures(2))
+    above, below = (part.subplots(1, 3) for part in figure.subfigures(2, squeeze=False)[:, 0])
     frames.comparison(film, ax=above)
     decoded.radius_histogram(film, ax=below[0]).set_title("The rings expand")
     places.location(result, ax=below[1], zoom=True, truth=truth)

@@ -100,7 +100,7 @@ def flat(diagnostics: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
         if isinstance(value, Mapping):
             lines |= flat(value, f"{prefix}{name}.")
         elif isinstance(value, float | np.floating):
-            lines[prefix + name] = f"{value:.3g}" if abs(value) < 100 else f"{value:.1f}"
+            lines[prefix + name] = f"{value:.3g}" if abs(float(value)) < 100 else f"{value:.1f}"
         else:
             lines[prefix + name] = str(value)
     return lines

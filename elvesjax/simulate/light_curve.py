@@ -9,7 +9,7 @@ and the delay is a paraboloid, and it turns into a Gaussian further out.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -110,22 +110,23 @@ def _reference_curves(
 
 def _amounts(
     moments: Float[Array, "term path pixel"], mean: Float[Array, "path pixel"], own: _References
-) -> list[Float[Array, "path pixel"]]:
+) -> Float[Array, "term path pixel"]:
     """Divide the moments' power series by that of the reference, centred on `mean`."""
     # The reference's n-th cumulant over (n − 1)!.
     cumulants = [mean] + [
         (2 * own.scale) ** (n - 2) * (n * own.variance / 2 - (2 * n - 4) * own.scale**2)
         for n in range(2, len(moments))
     ]
-    inverse = [jnp.ones_like(mean)]
+    inverse: list[Any] = [jnp.ones_like(mean)]
     for n in range(1, len(moments)):
         inverse.append(-sum(cumulants[k] * inverse[n - 1 - k] for k in range(n)) / n)
     plain = [sum(moments[k] * inverse[n - k] for k in range(n + 1)) for n in range(len(moments))]
     # Powers of x diverge at high frequency. Those of x / (1 − 2·scale·x), Laguerre's, do not.
-    return plain[:1] + [
+    laguerre = [
         sum(math.comb(n - 1, k) * (-2 * own.scale) ** k * plain[n - k] for k in range(n))
         for n in range(1, len(plain))
     ]
+    return jnp.stack(plain[:1] + laguerre)
 
 
 def light_curves(
@@ -146,4 +147,4 @@ def light_curves(
     frame, step = jnp.divmod(tick.astype(int), source.steps)
     row = level * source.steps + step
     first = row * table.shape[-1] + jnp.clip(frame, -frames, source.frames) + frames
-    return weighted_runs(table.reshape(len(table), -1), jnp.stack(amounts), first, frames)
+    return weighted_runs(table.reshape(len(table), -1), amounts, first, frames)

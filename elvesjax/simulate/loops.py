@@ -38,7 +38,7 @@ def _weighted_runs_slope(frames: int, values: tuple, changes: tuple) -> tuple[Cu
     """Term by term, so that a gradient does not keep a cube for each."""
     table, amounts, first = values
     curves = weighted_runs(table, amounts, first, frames)
-    step = jax.checkpoint(lambda total, term: (_add_term(total, *term, first), None))
+    step = jax.checkpoint(lambda total, term: (_add_term(total, term[0], term[1], first), None))
 
     def in_turn(*terms: Array) -> Curves:
         return jax.lax.scan(step, jnp.zeros_like(curves), terms)[0]

@@ -36,7 +36,7 @@ _HALO = (BlurSpot(0.7, width=0.6), BlurSpot(0.3, width=1.58))  # the same rms as
 
 
 def near_event(number: int, seed: int) -> tuple[Parameters, float]:
-    """A benchmark event up to 350 km away, and its background. They go through the zones in turn."""
+    """A benchmark event up to 350 km away, and its background. The zones take turns."""
     index, zone = divmod(number, len(NEAR_ZONES))
     return benchmark_events(NEAR_ZONES[zone], index + 1, seed)[index]
 
@@ -49,9 +49,14 @@ def any_edges(random: np.random.Generator, first: int = 0) -> Current:
 
 def several_pulses(random: np.random.Generator, shortest_gap: float) -> Current:
     later = int(random.integers(1, 5))
-    delays, powers = np.cumsum(random.uniform(shortest_gap, 100, later)), random.uniform(0.3, 1, later)
+    delays, powers = (
+        np.cumsum(random.uniform(shortest_gap, 100, later)),
+        random.uniform(0.3, 1, later),
+    )
     return replace(
-        any_edges(random), pulse_delays=(0.0, *delays.tolist()), pulse_powers=(1.0, *powers.tolist())
+        any_edges(random),
+        pulse_delays=(0.0, *delays.tolist()),
+        pulse_powers=(1.0, *powers.tolist()),
     )
 
 

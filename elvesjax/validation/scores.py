@@ -40,7 +40,7 @@ def _tarp_share(draws: Draws, truth: Mapping[str, float], random: np.random.Gene
 
 
 def score(draws: Draws, truth: Parameters, random: np.random.Generator) -> Score:
-    known = {name: float(value) for name, value in zip(Parameters._fields, truth, strict=True)}  # type: ignore[arg-type]
+    known = {name: float(value) for name, value in zip(Parameters._fields, truth, strict=True)}
     tidy = tidy_draws(draws)
     free = [name for name in known if name in tidy and np.ptp(tidy[name]) > 0]
     checks = {mass: check_against(draws, known, mass) for mass in MASSES}

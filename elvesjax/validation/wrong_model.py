@@ -49,7 +49,9 @@ def wrong_model_figures(trials: Sequence[Trial]) -> list[dict[str, Any]]:
         own = [trial for trial in trials if (trial["flaw"], trial["way"]) == (flaw, way)]
         if answered := [trial for trial in own if "miss" in trial]:
             names = ("miss", "x0", "outwards", "alpha0", "seconds")
-            medians = {name: float(np.median([trial[name] for trial in answered])) for name in names}
+            medians = {
+                name: float(np.median([trial[name] for trial in answered])) for name in names
+            }
             inside = {
                 name: [trial["inside"][name] for trial in answered if name in trial["inside"]]
                 for name in _CHECKED + _OTHERS
