@@ -15,7 +15,7 @@ from elvesjax.free_current.trains import pulse_times
 from elvesjax.inference.auto import equal_draws
 from elvesjax.inference.importance import importance_sample
 from elvesjax.inference.stopwatch import Stopwatch
-from elvesjax.methods import make_plan, simple_fit
+from elvesjax.methods import make_plan, simple_fit, single_threaded_algebra
 from elvesjax.options import Options, PriorLike
 from elvesjax.posterior.result import strict_json
 from elvesjax.posterior.summary import Estimate, estimates, table_row
@@ -107,7 +107,7 @@ def verdict_of(weighed: Mapping[str, Weighed]) -> tuple[str, dict[str, float]]:
 def compare_event(sighting: Sighting, options: Options) -> Comparison:
     """`compare` for one elve that has been found."""
     plan, random = make_plan(sighting, options), np.random.default_rng(options.seed)
-    with Stopwatch() as stopwatch:
+    with single_threaded_algebra(), Stopwatch() as stopwatch:
         fit = best_free_fit(simple_fit(plan)[0], sighting.ring, options.free_prior(plan.default))
         weighted = importance_sample(fit, _EFFECTIVE_DRAWS, random)
         draws = equal_draws(weighted, _EFFECTIVE_DRAWS, random)

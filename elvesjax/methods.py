@@ -4,8 +4,12 @@ Each method is imported only when it is used, which keeps `npe` quick to start.
 """
 
 import importlib
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
+
+from threadpoolctl import ThreadpoolController
 
 from elvesjax.decode.search_verdict import Sighting
 from elvesjax.errors import ElvesError, UsageError
@@ -51,6 +55,16 @@ def make_plan(sighting: Sighting, options: Options) -> Plan:
     if method != "npe":
         importlib.import_module(f"elvesjax.inference.{method}")  # start-up, and not on the clock
     return Plan(sighting, options, method, network, default, prior, tuple(notes))
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def single_threaded_algebra() -> AbstractContextManager:
+    """The methods spread whole calls over the cores. BLAS's own threads would fight them."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def infer(plan: Plan) -> Result:

@@ -10,7 +10,7 @@ from elvesjax.decode.search_verdict import Sighting
 from elvesjax.errors import NoElveError, UsageError
 from elvesjax.files import PathLike, checksum
 from elvesjax.inference.stopwatch import Stopwatch
-from elvesjax.methods import infer, make_plan
+from elvesjax.methods import infer, make_plan, single_threaded_algebra
 from elvesjax.options import Options, PriorLike
 from elvesjax.posterior.cautions import cautions
 from elvesjax.posterior.draws import tidy_draws
@@ -76,7 +76,7 @@ def as_recording(recording: Recording | PathLike) -> Recording:
 def reconstruct_event(sighting: Sighting, options: Options) -> Result:
     """`reconstruct` for one elve that has been found."""
     event, plan = sighting.event, make_plan(sighting, options)
-    with Stopwatch() as stopwatch:
+    with single_threaded_algebra(), Stopwatch() as stopwatch:
         result = infer(plan)
         assert result.prior is not None
         draws = tidy_draws(result.draws)

@@ -12,7 +12,8 @@ from elvesjax.errors import ElvesError
 from elvesjax.files import decode_text
 
 _LARGEST_FILE = 2**28  # bytes
-_COMMENTS = ("#", "%", "//")
+# A row may start with a spreadsheet's error, which is no comment.
+_COMMENT = re.compile(r'[ \t"]*(%|//|#(?!DIV/0!|N/A\b|NAME\?|NULL!|NUM!|REF!|VALUE!))')
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eEdD][+-]?\d+)?")
@@ -38,6 +39,13 @@ def read_table(path: Path) -> tuple[Float[np.ndarray, "row column"], list[str]]:
     widest = max(len(row.cells) for row in rows[first : first + 8])
     while sum(map(bool, rows[first].cells)) < widest / 4 and first < len(rows) - 1:
         first += 1
+    # A row of data with a spoilt cell must be refused, and not skipped as a header.
+    while (
+        first
+        and len(rows[first - 1].cells) == widest
+        and _holds_numbers(rows[first - 1].cells, 0.49)
+    ):
+        first -= 1
     first += _is_numbered_header(rows[first].cells) and len(rows) > first + 1
     header = rows[first - 1].cells if first else []
     body = [row for row in rows[first:] if row.cells != header]
@@ -53,7 +61,7 @@ def _rows(text: str) -> list[_Row]:
     lines = [
         (number, line)
         for number, line in enumerate(text.replace("−", "-").split("\n"), 1)
-        if line.strip(" \t,;|\"'") and not line.lstrip(' \t"').startswith(_COMMENTS)
+        if line.strip(" \t,;|\"'") and not _COMMENT.match(line)
     ]
     if not lines:
         return []
@@ -89,9 +97,9 @@ def _separator(line: str) -> str | None:
     return "\t" if bare.count("\t") >= len(bare.split()) - 2 and "\t" in bare else None
 
 
-def _holds_numbers(cells: list[str]) -> bool:
+def _holds_numbers(cells: list[str], share: float = 0.7) -> bool:
     filled = [cell for cell in cells if cell.lower() not in {*_MISSING, "nan", "inf"}]
-    return sum(_NUMBER.fullmatch(cell) is not None for cell in filled) > 0.7 * len(filled) > 0
+    return sum(_NUMBER.fullmatch(cell) is not None for cell in filled) > share * len(filled) > 0
 
 
 def channel_numbers(labels: list[str]) -> list[int]:

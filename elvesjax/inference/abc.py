@@ -26,7 +26,7 @@ from elvesjax.posterior.result import Result
 from elvesjax.recording.event import Event
 from elvesjax.simulate.beams import fire_beams
 
-PARTICLES = 700
+PARTICLES = 1000
 _REGIONS, _CELL_LENGTH = 8, 7.5  # along each side of the camera, and µs
 _DRAWS = 2000
 _MISFIT_SIGMA, _MISFIT_SHARE = 5.0, 0.03

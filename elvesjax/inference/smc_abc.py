@@ -22,12 +22,13 @@ from elvesjax.progress import progress
 Features = Float[np.ndarray, "point feature"]
 
 _KEPT = 0.3  # of the effective sample size that the proposal would give at the last tolerance
-_MOST_GENERATIONS = 45
+_MOST_GENERATIONS = 60
 _MOST_SUMMARIES = 24
 _FAINTEST_SUMMARY = 0.3  # variance, in units of the noise's
 _LEARNT_FROM = 250  # simulations
 _FINEST = 1.0  # tolerance; what remains, the regression removes
-_STALLED = 0.9  # of the tolerance two generations before
+_NEAR = 5.0  # tolerance, down to which the first proposal stands in for the prior
+_STALLED = 0.9  # of the tolerance four generations before, or ten while it is wide
 _LAST_GENERATION = 5  # times the particles
 
 
@@ -67,7 +68,7 @@ def _inside_prior(
         log_priors.append(log_prior[np.isfinite(log_prior)])
         if sum(map(len, found)) >= count:
             points = np.concatenate(found)[:count]
-            return points, np.concatenate(log_priors)[:count] - proposal.log_density(points)
+            return points, np.concatenate(log_priors)[:count]
     raise ElvesError("the prior hardly reaches this elve. Widen it with --prior.")
 
 
@@ -93,10 +94,13 @@ def smc_abc(
     simulator: Simulator, first: Mixture, particles: int, random: np.random.Generator
 ) -> Population:
     """Shrink the tolerance until it stalls. The `first` proposal should cover the posterior."""
-    proposal, tolerances, calls, last = first, [np.inf, np.inf], 0, False
+    proposal, tolerances, calls, last = first, [np.inf] * 10, 0, False
     for generation in progress(range(_MOST_GENERATIONS), label="ABC", unit=" generations"):
         count = particles * (_LAST_GENERATION if last else 1)
-        points, ratios = _inside_prior(simulator, proposal, count, random)
+        points, log_prior = _inside_prior(simulator, proposal, count, random)
+        # At a wide tolerance the posterior is the whole prior, which the proposal cannot reach.
+        held = tolerances[-1] > _NEAR and not last
+        ratios = (first.log_density(points) if held else log_prior) - proposal.log_density(points)
         expected = simulator.expected(points, random)
         summaries = _directions(expected)
         gaps = (simulator.noisy(expected, random) - simulator.observed) @ summaries
@@ -107,7 +111,7 @@ def smc_abc(
         if last:
             break
         proposal = fit_mixture(points, tempered(log_weights, 0.12 * count), 3, random)
-        stalled = tolerance > _STALLED * tolerances[-3] and generation >= 6
+        stalled = tolerance > _STALLED * tolerances[-11 if held else -5]
         last = stalled or tolerance <= _FINEST or generation == _MOST_GENERATIONS - 2
     points = _adjusted(simulator, points, log_weights, gaps)
-    return Population(points, log_weights, tuple(tolerances[2:]), summaries, calls)
+    return Population(points, log_weights, tuple(tolerances[10:]), summaries, calls)

@@ -10,6 +10,7 @@ from elvesjax.posterior.summary import highest_density_interval
 
 _OPEN = 0.6  # of the prior's range, which the 95% interval spans
 _PRESSED = 0.12  # of the draws within a quarter σ of an edge; a Gaussian cut at its top has this
+_LOOSE_HEIGHT = 0.7  # km; an echo fixes h0 far better
 _NATURAL_EDGES = {"alpha0": (0, 90, 180), "distance": (0,)}
 _WHY = {
     "phi0": "a vertical or distant dipole shows little of its azimuth",
@@ -53,10 +54,9 @@ def cautions(draws: Draws, prior: Prior) -> list[str]:
                 f"{name} presses on the edge of its prior at {edge:g}. Widen that with --prior."
             )
     height = draws["he"] - draws["h0"]
-    loosest = min(np.std(draws["h0"]), np.std(draws["he"]))
-    if loosest > max(0.5, 2 * np.std(height)):
+    if np.std(draws["h0"]) > max(_LOOSE_HEIGHT, 1.3 * np.std(height)):
         warnings.append(
-            f"h0 and he move together. The data fix he − h0 = {np.median(height):.2f} ± "
-            f"{np.std(height):.2f} km; --fix he=90 turns that into h0."
+            "Without a clear echo, h0 and he move together. The data fix he − h0 = "
+            f"{np.median(height):.2f} ± {np.std(height):.2f} km; --fix he=90 turns that into h0."
         )
     return warnings
