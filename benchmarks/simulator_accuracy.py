@@ -15,11 +15,13 @@ import numpy as np
 
 from elvesjax import Camera, Current, Parameters, Prior, expected_signal, load_camera
 from elvesjax.generate.study import Study
+from elvesjax.inference.scene import make_scene, mended
+from elvesjax.inference.target import render_elve
 from elvesjax.posterior.population import ZONES, benchmark_events
 from elvesjax.posterior.prior import to_parameters
 from elvesjax.progress import progress
 from elvesjax.simulate.integral import unit_curves
-from elvesjax.simulate.resolution import SHARP, SMOOTH
+from elvesjax.simulate.resolution import SMOOTH
 from tests.brute_force import MINI_EUSO_OPTICS, TUS_OPTICS, brute_force, relative_error
 
 # Camera, edges, changes to the prior, and the share of --count: the last two are slow to judge.
@@ -74,9 +76,12 @@ def shifts_of(parameters: Parameters, background: float) -> list[float]:
     """For each setting, the largest shift in the Gaussian approximation to the posterior."""
     truth = brute_force(parameters._asdict() | {"peak": 50}, cells=500).reshape(128, -1).T.ravel()
     camera = load_camera("mini-euso")
+    scene = make_scene(camera, 128, Prior.default(camera), Current(), np.ones(camera.shape))
+    # The likelihood is mended at its best fit, which is never quite the truth.
+    nearby = parameters._replace(x0=parameters.x0 + 0.2, tau_r=1.02 * parameters.tau_r)
     models = [
-        np.asarray(unit_curves(parameters, camera, resolution=each), float).ravel()
-        for each in (SMOOTH, SHARP)
+        np.asarray(render_elve(parameters._asdict(), each)[0], float).ravel()
+        for each in (scene, mended(scene, np.array(nearby, np.float32)))
     ]
     slopes = np.asarray(tangents(np.array(parameters[: len(FREE)], np.float32)), float)
     jacobian = np.c_[slopes * truth.sum() / models[0].sum(), truth]
@@ -102,7 +107,7 @@ def main() -> None:
         cells = [f"{f(column):.2%}" for column in errors.T for f in (np.median, np.max)]
         print(f"| {case} | {len(errors)} | {' | '.join(cells)} |", flush=True)
     print(
-        "\n| zone | events | default: median | worst | fine: median | worst |\n"
+        "\n| zone | events | plain: median | worst | likelihood: median | worst |\n"
         + "| --- " * 6
         + "|"
     )

@@ -19,7 +19,7 @@ from elvesjax.inference.chart import Chart, Point, Points, chart_around, unfold_
 from elvesjax.inference.nuisance import as_curves
 from elvesjax.inference.scene import Rendered, Scene, Settings
 from elvesjax.inference.starts import passage_times
-from elvesjax.inference.target import Elve, Evaluated, Target, in_parallel
+from elvesjax.inference.target import Elve, Evaluated, Target, in_parallel, settings_of
 from elvesjax.physics.parameters import Parameters
 from elvesjax.posterior.prior import Prior
 from elvesjax.recording.event import Event
@@ -145,7 +145,7 @@ def free_target(
     responder = Responder.along(passage, scene, knots, prior["h0"].high, thin)
     pools = make_pools(event, responder, signal, gain_sd, temperature)
     data = pools.of(as_curves(event.excess))
-    design = _design(pools, responder(np.array([elve[name] for name in Parameters._fields]))[0])
+    design = _design(pools, responder(settings_of(elve))[0])
     design = design.astype(float)
     penalty = likeliest_penalty(knots, design.T @ design, data.ravel() @ design)
     chart = chart_around(prior.updated(OF_WAVEFORM), elve, _NO_FORMS)

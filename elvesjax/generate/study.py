@@ -18,7 +18,7 @@ from elvesjax.recording.recording import Recording
 from elvesjax.simulate.batch import require_memory
 from elvesjax.simulate.beams import beam_signal
 from elvesjax.simulate.emission import Response, TransmissionLine, check_physics
-from elvesjax.simulate.resolution import SHARP, Resolution, choose_resolution
+from elvesjax.simulate.resolution import SHARP, Resolution, choose_resolution, finest
 
 _EPOCH = 1577836800.0  # 2020-01-01 in Unix seconds
 _BYTES_PER_BIN = 32
@@ -71,9 +71,7 @@ class Study:
 
     def fine_resolution(self, *elves: Parameters) -> Resolution:
         """The integral's setting for accuracy before speed, fit for each of these elves."""
-        needs = [SHARP, *(choose_resolution(each, self.camera, self.current) for each in elves)]
-        finest = Resolution(*map(max, zip(*needs, strict=True)))
-        return finest._replace(time_step=min(each.time_step for each in needs))
+        return finest(SHARP, *(choose_resolution(e, self.camera, self.current) for e in elves))
 
     def t0_in_window(self, parameters: Parameters) -> float:
         """A t0 at which the elve is first seen a quarter to a half of the way into the window."""

@@ -14,9 +14,16 @@ from elvesjax.inference.chart import Chart, Point, chart_around
 from elvesjax.inference.likelihood import Observation
 from elvesjax.inference.misfit import Misfit, measure_misfit
 from elvesjax.inference.nuisance import as_curves, observe, refit
-from elvesjax.inference.scene import Scene, make_scene, pixel_brightness
+from elvesjax.inference.scene import Scene, make_scene, mended, pixel_brightness
 from elvesjax.inference.starts import AXES, passage_times, ring_starts
-from elvesjax.inference.target import Elve, PulseTarget, Target, render_elve, target_around
+from elvesjax.inference.target import (
+    Elve,
+    PulseTarget,
+    Target,
+    render_elve,
+    settings_of,
+    target_around,
+)
 from elvesjax.physics.current import Current
 from elvesjax.posterior.prior import Prior
 from elvesjax.recording.event import Event
@@ -137,6 +144,7 @@ def settle(
     """Fit in turn the elve and the pixels' backgrounds, gains and noise, from a good start."""
     moved = np.inf
     for attempt in range(6):
+        scene = mended(scene, settings_of(elve))
         observation = refit(event, render_elve(elve, scene)[0])
         misfit = measure_misfit(observation, passage_times(elve, scene), event.camera)
         observation = replace(observation, temperature=np.array(misfit.temperature, np.float32))

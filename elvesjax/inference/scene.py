@@ -23,7 +23,7 @@ from elvesjax.physics.parameters import Parameters
 from elvesjax.posterior.prior import Prior
 from elvesjax.recording.event import Event
 from elvesjax.simulate.integral import unit_curves
-from elvesjax.simulate.resolution import Resolution, choose_resolution
+from elvesjax.simulate.resolution import FINEST, Resolution, finest, usual_resolution
 
 Settings = Float[ArrayLike, "... 13"]  # `Parameters` as a vector, with a `Form` of t0 and peak
 
@@ -55,6 +55,7 @@ class Scene:
     rendered: Camera  # the pixels to work out: all of them, or a column of chosen ones
     current: Current
     lit: Float[ArrayLike, "x y"]  # each pixel's share of the elve's light, roughly
+    mending: Float[ArrayLike, "pixel frame"]  # of the rendered pixels; see `mended`
     frames: int = field(metadata={"static": True})
     resolution: Resolution = field(metadata={"static": True})
     thin: bool = field(metadata={"static": True})
@@ -75,10 +76,19 @@ def make_scene(
     names = ("tau_r", "tau_d", "psf")
     sharpest = Parameters(**{name: prior[name].low for name in names})
     longest = Parameters(**{name: prior[name].high for name in names})
-    span = choose_resolution(longest, camera, current).span
-    resolution = choose_resolution(sharpest, camera, current)._replace(span=span)
+    span = usual_resolution(longest, camera, current).span
+    resolution = usual_resolution(sharpest, camera, current)._replace(span=span)
     thin = prior["layer_sigma"].high == 0
-    scene = Scene(camera, camera, current, lit / lit.sum(), frames, resolution, thin)
+    scene = Scene(
+        camera,
+        camera,
+        current,
+        lit / lit.sum(),
+        np.ones((lit.size, frames)),
+        frames,
+        resolution,
+        thin,
+    )
     return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf, np.float32)), scene)
 
 
@@ -86,7 +96,30 @@ def narrowed(scene: Scene, pixels: Int[np.ndarray, " chosen"]) -> Scene:
     """The scene in which only these pixels are rendered. They must include the brightest."""
     maps = {name: np.asarray(getattr(scene.camera, name)) for name in CAMERA_ARRAYS}
     columns = {name: each.reshape(-1, 1, *each.shape[2:])[pixels] for name, each in maps.items()}
-    return replace(scene, rendered=replace(scene.camera, **jax.device_put(columns)))
+    columns, mending = jax.device_put((columns, np.asarray(scene.mending)[pixels]))
+    return replace(scene, rendered=replace(scene.camera, **columns), mending=mending)
+
+
+@jax.jit
+def _fine_curves(settings: Settings, scene: Scene) -> Curves:
+    given = Parameters(*jnp.asarray(settings))
+    given = given._replace(layer_sigma=0.0) if scene.thin else given
+    resolution = finest(scene.resolution, FINEST)
+    return unit_curves(given, scene.camera, scene.frames, scene.current, resolution)
+
+
+def mended(scene: Scene, settings: Settings) -> Scene:
+    """The scene of all pixels, with the integral's error near one elve divided out.
+
+    That error hardly changes across a posterior, and a bright event would feel it. This way each
+    call has the finest setting's accuracy at the usual one's cost.
+    """
+    plain = replace(scene, mending=jax.device_put(np.ones(np.shape(scene.mending), np.float32)))
+    rough = np.asarray(render(settings, Form(), plain)[0])
+    fine = np.maximum(np.asarray(_fine_curves(settings, plain)), 0)
+    error = fine * (rough.sum() / (fine.sum() + 1e-30)) - rough
+    mending = np.clip(1 + error / (rough + 0.003 * rough.max() + 1e-30), 0.5, 2)
+    return replace(scene, mending=jax.device_put(mending.astype(np.float32)))
 
 
 def _travel_times(parameters: Parameters, scene: Scene) -> tuple[Array, Array]:
@@ -111,6 +144,7 @@ def render(settings: Settings, form: Form, scene: Scene) -> tuple[Curves, Render
     t0 = given.t0 - form.arrival * first - form.passage * mean
     parameters = given._replace(t0=t0, layer_sigma=0.0 if scene.thin else given.layer_sigma)
     unit = unit_curves(parameters, scene.rendered, scene.frames, scene.current, scene.resolution)
+    unit = unit * scene.mending
     peak = jnp.maximum(unit.max(), 1e-12)
     total = jnp.maximum((unit @ jnp.ones(scene.frames)).sum(), 1e-12)
     scale = jnp.divide(given.peak, jnp.where(form.total, total, peak))

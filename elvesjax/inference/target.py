@@ -37,8 +37,12 @@ def in_parallel(work: Callable[..., _Result], items: Iterable) -> list[_Result]:
         return first + list(pool.map(work, items[1:]))
 
 
+def settings_of(elve: Elve) -> Settings:
+    return np.array([elve[name] for name in Parameters._fields], np.float32)
+
+
 def render_elve(elve: Elve, scene: Scene) -> tuple[jax.Array, Rendered]:
-    return render(np.array([elve[name] for name in Parameters._fields], np.float32), Form(), scene)
+    return render(settings_of(elve), Form(), scene)
 
 
 class Evaluated(NamedTuple):

@@ -28,7 +28,7 @@ class Checkpoint(NamedTuple):
     recipe: Recipe
     backend: str
     weights: dict[str, np.ndarray]
-    training: dict[str, Any]  # what the run used, cost and reached
+    training: dict[str, Any]  # what the run used and reached
 
 
 def _digest(arrays: Mapping[str, np.ndarray], header: Mapping[str, Any]) -> str:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float
-from scipy.optimize import minimize
 
 from elvesjax.neural.examples import FAMILIAR, OUTSIDE
 from elvesjax.neural.flax_density import first_weights, leading_log_probs, network_function
 from elvesjax.neural.flax_network import Answer
 from elvesjax.neural.lessons import Lessons, take
+from elvesjax.neural.mixture import honest_widening
 from elvesjax.neural.recipe import Recipe
 from elvesjax.neural.targets import GEOMETRY
 
@@ -69,21 +69,12 @@ class FlaxLearner:
         return float(self._loss(self._weights, lessons))
 
     def finished(self, weights: dict[str, np.ndarray], held_out: Lessons) -> dict[str, np.ndarray]:
-        """A network is too sure of what it was trained on. Widen it to suit what it was not."""
-        lessons = take(held_out, slice(_MOST_HELD_OUT))
+        """Scale the posterior's widths to suit events that the network was not trained on."""
+        lessons = take(held_out, np.flatnonzero(held_out.novelty == FAMILIAR)[:_MOST_HELD_OUT])
         answer = self._apply(weights, lessons.features, lessons.edges)
-
-        @jax.jit
-        @jax.value_and_grad
-        def loss(widening: Array, answer: Answer, lessons: Lessons) -> Array:
-            posterior = answer.posterior._replace(log_scale=answer.posterior.log_scale + widening)
-            return _loss(answer._replace(posterior=posterior), lessons)
-
-        def on_host(widening: np.ndarray) -> list[np.ndarray]:
-            return [np.asarray(each, float) for each in loss(widening, answer, lessons)]
-
-        best = minimize(on_host, weights["widening"], jac=True, method="L-BFGS-B", tol=1e-6)
-        return weights | {"widening": best.x}
+        likelier = np.argmax(leading_log_probs(answer, lessons)[..., -1], axis=1)
+        points = lessons.points[np.arange(len(likelier)), likelier]
+        return weights | {"widening": honest_widening(jax.device_get(answer.posterior), points)}
 
     def weights(self) -> dict[str, np.ndarray]:
         return jax.device_get(self._weights)

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import time
 from pathlib import Path
 
 import numpy as np
@@ -54,9 +53,7 @@ def train(
     if target.suffix != ".safetensors" or target.is_dir():
         raise UsageError(f"name the checkpoint with the ending .safetensors, not {target}.")
 
-    started = time.monotonic()
     bank = build_bank(plan, folder / "bank", scheduler=scheduler, workers=workers)
-    simulated = time.monotonic()
     # A changed recipe must not carry on from the old one's state.
     mark = hashlib.sha256(json.dumps(plan.to_entries(), sort_keys=True).encode()).hexdigest()[:12]
     targets, share = Targets.of(plan.prior, plan.camera), plan.training.held_out_share
@@ -72,8 +69,6 @@ def train(
             "held_out_log_prob": round(
                 _held_out_log_prob(engine.density(plan, weights), held_out), 3
             ),
-            "simulating_seconds": round(simulated - started),
-            "training_seconds": round(time.monotonic() - simulated),
         }
     save_checkpoint(target, Checkpoint(plan, backend, weights, report))
     return target

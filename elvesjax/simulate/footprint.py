@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.polynomial import hermite_e
 
 from elvesjax.instrument.camera import Camera, blur_sigma, sight_line
 from elvesjax.physics.dipole import illumination, source_and_image
@@ -14,7 +15,7 @@ from elvesjax.physics.geometry import LIGHT_SPEED, arrival_delay, meet_layer, ve
 from elvesjax.physics.parameters import Parameters, Scalar
 from elvesjax.simulate.resolution import Resolution, is_known
 
-_LAYER_NODES, _LAYER_WEIGHTS = np.polynomial.hermite_e.hermegauss(4)
+_LAYER_NODES, _LAYER_WEIGHTS = hermite_e.hermegauss(4)
 
 
 class Footprints(NamedTuple):
@@ -64,6 +65,11 @@ def _gauss_rule(
     variance = sigma**2 + width**2 / 12
     box = width**2 / 12 / variance
     k4, k6, k8 = -6 / 5 * box**2, 48 / 7 * box**3, -432 / 5 * box**4
+    if nodes > 5:  # Hermite's points, with the box's cumulants in the weights
+        places, shares = hermite_e.hermegauss(nodes)
+        fourth, sixth = (hermite_e.HermiteE.basis(n)(places)[:, None] for n in (4, 6))
+        bend = k4 / 24 * fourth + k6 / 720 * sixth + 1
+        return jnp.sqrt(variance) * places[:, None], bend * shares[:, None] / shares.sum()
     even = (1.0, 1.0, 3 + k4, 15 + 15 * k4 + k6, 105 + 210 * k4 + 35 * k4**2 + 28 * k6 + k8)
     # The squares of the points are the two-point rule of these four moments.
     a, b, c, d = even[nodes % 2 :][:4]
