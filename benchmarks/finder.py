@@ -68,13 +68,15 @@ def _other_light(kind: str, random: np.random.Generator) -> np.ndarray:
         return track(random.integers(128), (x, y), random.uniform(0, 47, 2), log_uniform(5, 200))
     if kind == "meteor":
         # Far faster than any real one, which moves a thousandth of a pixel in 30 frames.
-        return meteor(x, y, log_uniform(1, 100), log_uniform(1e-3, 0.3))
+        return meteor(x, y, log_uniform(1, 100), log_uniform(1e-4, 1e-2))
+    if kind == "racer":  # a spot at up to twice the speed of light, which nothing real makes
+        return meteor(x, y, log_uniform(1, 100), log_uniform(1e-2, 0.3))
     return np.zeros((128, 48, 48), np.float32)
 
 
 def alarms(packets: int) -> None:
     random, tried, raised = np.random.default_rng(0), Counter[str](), Counter[str]()
-    kinds = ("sky", "flash", "sky", "track", "sky", "meteor")
+    kinds = ("sky", "flash", "sky", "track", "meteor", "racer")
     for index in progress(range(packets), label="packets"):
         kind = kinds[index % len(kinds)]
         alive = (random.random((6, 6)) > 0.05).repeat(8, 0).repeat(8, 1)

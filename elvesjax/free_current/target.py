@@ -51,9 +51,19 @@ def _non_negative(root: Square, pull: Powers) -> Powers:
     return nnls(root.T, pull, maxiter=30 * len(pull))[0]
 
 
-def _design(pools: Pools, kernel: Kernel) -> Float[np.ndarray, "pool knot"]:
-    design = pools.design(kernel)
-    return design.reshape(-1, design.shape[-1])
+def _response(
+    responder: Responder, pools: Pools, settings: Settings
+) -> tuple[Kernel, float, Float[np.ndarray, "pool knot"]]:
+    """The kernel, t0 and the design, scaled so that the envelope always makes as strong a signal.
+
+    Otherwise a geometry that hides light, such as in an echo after the window, would narrow the
+    waveform's prior, and gain evidence by that alone.
+    """
+    kernel, t0 = responder(settings)
+    design = pools.design(kernel).reshape(-1, len(responder.knots.numbers))
+    scale = 1 / (np.linalg.norm(design @ responder.knots.envelope.astype(np.float32)) + 1e-20)
+    design *= scale
+    return scale * kernel, t0, design
 
 
 @dataclass(frozen=True)
@@ -67,8 +77,7 @@ class FreeTarget(Target):
     chart: Chart
 
     def solve(self, settings: Settings) -> Solution:
-        kernel, t0 = self.responder(settings)
-        design = _design(self.pools, kernel)
+        kernel, t0, design = _response(self.responder, self.pools, settings)
         root = np.linalg.cholesky(design.T @ design + self.penalty.T @ self.penalty)
         match = (self.data.ravel().astype(np.float32) @ design).astype(float)
         pull = solve_triangular(root, match, lower=True, check_finite=False)
@@ -124,7 +133,7 @@ class FreeTarget(Target):
         steps = 0.02 * self.chart.scales(point)
         settings, _ = unfold_all(self.chart, point + np.vstack([0 * steps, np.diag(steps)]))
         here, *moved = in_parallel(
-            lambda own: _design(self.pools, self.responder(own)[0]) @ np.float32(powers), settings
+            lambda own: _response(self.responder, self.pools, own)[2] @ np.float32(powers), settings
         )
         return (np.array(moved) - here) / steps[:, None]
 
@@ -145,8 +154,7 @@ def free_target(
     responder = Responder.along(passage, scene, knots, prior["h0"].high, thin)
     pools = make_pools(event, responder, signal, gain_sd, temperature)
     data = pools.of(as_curves(event.excess))
-    design = _design(pools, responder(settings_of(elve))[0])
-    design = design.astype(float)
+    design = _response(responder, pools, settings_of(elve))[2].astype(float)
     penalty = likeliest_penalty(knots, design.T @ design, data.ravel() @ design)
     chart = chart_around(prior.updated(OF_WAVEFORM), elve, _NO_FORMS)
     return FreeTarget(responder, pools, data, penalty / LOOSENING, chart)

@@ -212,7 +212,7 @@ def importance_sample(fit: Fit, wanted: int, random: np.random.Generator) -> Wei
         efficiency = effective_size(log_weights) / max(len(log_weights), 1)
         done = pooled.effective_size >= wanted and result.sound
         hopeless = len(batches) >= 8 and pooled.effective_size < 0.04 * used
-        if done or hopeless or used >= _CALLS_PER_DRAW * wanted or len(batches) > 40:
+        if done or hopeless or used >= _CALLS_PER_DRAW * max(wanted, 300) or len(batches) > 40:
             return result
         if efficiency < 0.85 and len(search.known.points) < _MOST_KNOWN:
             surprise = np.abs(log_weights - np.median(log_weights))

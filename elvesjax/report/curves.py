@@ -82,10 +82,11 @@ def waveform(result: Result, *, ax: Axes | None = None) -> Axes:
     axes.plot(times, median, color=BLUE, label="median")
     if pulses:
         moments, errors = [pulse.time for pulse in pulses], [pulse.time_sd for pulse in pulses]
-        heights = np.interp(moments, times, high) + 0.06 * high.max()
-        axes.errorbar(moments, heights, xerr=errors, fmt="v", color=ORANGE, label="pulses")
+        top, label = np.full(len(pulses), 1.06 * high.max()), "the current's peaks"
+        axes.vlines(moments, 0, top, color=ORANGE, linestyle=":", linewidth=1)
+        axes.errorbar(moments, top, xerr=errors, fmt="v", color=ORANGE, label=label)
     axes.set(xlabel="time after t0 (µs)", ylabel="source power (dI/dt)², relative", xmargin=0)
-    axes.set_ylim(bottom=0)
+    axes.set_ylim(0, 1.3 * high.max())
     axes.set_title("The recovered waveform")
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, loc="upper center", ncols=3)
     return axes

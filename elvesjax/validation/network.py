@@ -11,6 +11,7 @@ from elvesjax.errors import ElvesError
 from elvesjax.inference.limit import cramer_rao
 from elvesjax.neural.estimator import Network, load_network
 from elvesjax.physics.current import Current
+from elvesjax.posterior.population import BENCHMARK_FRAMES
 from elvesjax.recording.clean import clean
 from elvesjax.validation.cases import Case, benchmark_cases, recipe_cases
 from elvesjax.validation.scores import Score, median_errors, score
@@ -31,8 +32,9 @@ def score_cases(network: Network, cases: Iterable[Case], seed: int, limits: int)
             continue
         seconds = time.perf_counter() - started
         own = score(answer.draws, case.truth, random)
-        # Sharp edges would each need their own compiled simulator.
-        if number < limits and case.edges == Case._field_defaults["edges"]:
+        # Other edges and other lengths would each need their own compiled simulator.
+        usual = len(event.values) in (BENCHMARK_FRAMES, network.recipe.conditions.frames[0])
+        if number < limits and usual and case.edges == Case._field_defaults["edges"]:
             best = cramer_rao(event, case.truth, network.prior, Current(*case.edges))
             own = own._replace(limit=median_errors(best, case.truth))
         scores.append(own._replace(flagged=not answer.familiar, seconds=seconds))

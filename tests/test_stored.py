@@ -1,0 +1,46 @@
+"""Files of every released format version open whole. Never write these files again."""
+
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import elvesjax
+from elvesjax.neural.bank import build_bank, read_shard
+from elvesjax.neural.recipe import load_recipe
+from elvesjax.recording.clean import clean
+
+STORED = Path(__file__).parent / "stored"
+
+
+def test_an_event_of_format_1():
+    recording = elvesjax.read(STORED / "event-1.h5")
+    assert (recording.camera.name, recording.kind) == ("tus", "adc")
+    assert recording.values.sum() == 1_003_537
+    assert (recording.truth["x0"], list(recording.truth["pulse_delays"])) == (20, [0, 30])
+
+
+def test_a_result_of_format_1():
+    result = elvesjax.load_result(STORED / "result-1.nc")
+    assert (result.status, result.current, result.frames) == ("ok", "free", (0, 96))
+    assert result.summary()["x0"]["median"] == pytest.approx(19.8316, abs=1e-3)
+    assert (result.event.values.sum(), result.model.sum()) == (1_003_537, 245830)
+    assert [round(pulse.time) for pulse in result.waveform.pulses] == [0, 30]
+    assert result.prior["layer_sigma"].high == 6 and len(result.checksum) == 64
+
+
+def test_a_checkpoint_of_format_1_gives_the_answer_that_it_gave():
+    event = clean(elvesjax.read(STORED / "event-1.h5"))
+    draws = elvesjax.load_network(STORED / "checkpoint-1.safetensors").posterior(event).draws
+    medians = [np.median(draws[name]) for name in ("x0", "y0", "he", "alpha0", "t0")]
+    assert medians == pytest.approx([17.441, -10.824, 89.653, 35.453, -1530.339], abs=0.1)
+
+
+def test_a_bank_of_format_1_is_taken_up_by_its_recipe(tmp_path):
+    recipe = load_recipe(STORED / "recipe.toml")
+    folder = shutil.copytree(STORED / "bank-1", tmp_path / "bank")
+    bank = build_bank(replace(recipe, bank=replace(recipe.bank, events=4)), folder)
+    x0 = read_shard(bank.shards[0]).parameters.x0
+    assert x0 == pytest.approx([-16.2928, -231.7982, 200.7947, 294.3657], abs=1e-3)
