@@ -134,7 +134,9 @@ def _free_current(plan: Plan, fit: "Fit[PulseTarget]") -> tuple[Prior | None, tu
     if (reason := why_free(fit, prior)) is None:
         return None, ()
     how = "the free current" + ", with the method auto," * (plan.method == "nuts")
-    return prior, (f"One Gaussian pulse does not fit, so {how} was used. With one pulse, {reason}.",)
+    return prior, (
+        f"One Gaussian pulse does not fit, so {how} was used. With one pulse, {reason}.",
+    )
 
 
 def _with_likelihood(plan: Plan) -> Result:

@@ -1,10 +1,10 @@
 """The posterior of the geometry, with the waveform integrated out.
 
 The signal is linear in the waveform. For each geometry, non-negative least squares finds the best
-one under its prior, and Laplace's approximation the volume around that.
+one under its prior. That geometry is then charged for the freedom that the waveform had.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -68,13 +68,14 @@ def _response(
 
 @dataclass(frozen=True)
 class FreeTarget(Target):
-    """Its signal is the pools, then the waveform as its prior weighs it, then the log volume."""
+    """Its signal is the pools, then the waveform as its prior weighs it, then that charge."""
 
     responder: Responder
     pools: Pools
     data: Pooled
     penalty: Square
     chart: Chart
+    spikiness: float = 0.0  # 0 to 1, by how much of the bright waveform is held at zero
 
     def solve(self, settings: Settings) -> Solution:
         kernel, t0, design = _response(self.responder, self.pools, settings)
@@ -86,15 +87,25 @@ class FreeTarget(Target):
     def solve_at(self, point: Point) -> Solution:
         return self.solve(unfold_all(self.chart, point[None])[0][0])
 
-    def _packed(self, pooled: np.ndarray, weighed: np.ndarray, volume: float) -> np.ndarray:
+    def _packed(self, pooled: np.ndarray, weighed: np.ndarray, charge: float) -> np.ndarray:
         width = self.data.shape[1]
         padding = np.zeros(-(len(weighed) + 1) % width)
-        return np.concatenate([pooled.ravel(), weighed, padding, [volume]]).reshape(-1, width)
+        return np.concatenate([pooled.ravel(), weighed, padding, [charge]]).reshape(-1, width)
+
+    def _charge(self, solution: Solution) -> float:
+        """What the waveform's freedom costs in log likelihood, less a constant.
+
+        Under a loose prior, Laplace's volume favours whatever blurs the signal, by up to 4σ. So a
+        smooth waveform pays only for the noise that it can absorb: half its degrees of freedom.
+        A spiky one presses against zero and favours sharpness, which the volume then offsets.
+        """
+        held = solve_triangular(solution.root, self.penalty.T, lower=True, check_finite=False)
+        volume = -np.log(np.diag(solution.root)).sum()
+        return self.spikiness * volume + (1 - self.spikiness) * np.sum(held**2) / 2
 
     def _signal(self, solution: Solution) -> np.ndarray:
-        volume = -np.log(np.diag(solution.root)).sum()
         pooled = solution.design @ solution.powers.astype(np.float32)
-        return self._packed(pooled, self.penalty @ solution.powers, volume)
+        return self._packed(pooled, self.penalty @ solution.powers, self._charge(solution))
 
     def signal(self, settings: Settings) -> np.ndarray:
         return self._signal(self.solve(settings))
@@ -157,4 +168,6 @@ def free_target(
     design = _response(responder, pools, settings_of(elve))[2].astype(float)
     penalty = likeliest_penalty(knots, design.T @ design, data.ravel() @ design)
     chart = chart_around(prior.updated(OF_WAVEFORM), elve, _NO_FORMS)
-    return FreeTarget(responder, pools, data, penalty / LOOSENING, chart)
+    target = FreeTarget(responder, pools, data, penalty / LOOSENING, chart)
+    at_zero = np.average(target.solve(settings_of(elve)).powers == 0, weights=knots.envelope**2)
+    return replace(target, spikiness=min(3 * float(at_zero), 1.0))

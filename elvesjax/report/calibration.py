@@ -45,7 +45,9 @@ def accuracy_figure(scores: Sequence[Score]) -> Figure:
     limited = [(each.distance, each.limit) for each in scores if each.limit]
     for ax, name, label in zip(figure.subplots(1, 2), Errors._fields, labels, strict=True):
         errors = [(each.distance, getattr(each.errors, name)) for each in scores]
-        ax.scatter(*np.transpose(errors), s=5, color=BLUE, alpha=0.35, linewidths=0, label="network")
+        ax.scatter(
+            *np.transpose(errors), s=5, color=BLUE, alpha=0.35, linewidths=0, label="network"
+        )
         if limited:
             limits = [(distance, getattr(limit, name)) for distance, limit in limited]
             ax.scatter(
