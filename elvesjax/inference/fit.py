@@ -158,6 +158,20 @@ def settle(
     return Fit(event, scene, observation, elve, misfit, target, tuple(rivals), restart)
 
 
+def _with_other_echo(fit: Fit[PulseTarget]) -> Fit[PulseTarget]:
+    """An echo that falls on the ring looks much like none at all, in a valley of its own."""
+    elve, target = fit.elve, fit.target
+    faint, merged = elve["reflection"] < 0.35, elve["h0"] < 3
+    if not (faint or merged) or "reflection" not in target.chart.names:
+        return fit
+    h0, reflection = (0.7, 0.7) if faint else (6.0, 0.0)
+    start = {**elve, "h0": h0, "he": elve["he"] + h0 - elve["h0"], "reflection": reflection}
+    point, height = climb(target, target.locate(start), 8)
+    if height > climb(target, target.locate(elve), 0)[1] + 1:
+        return fit.restart(target.elve_at(point), [elve, *fit.rivals])
+    return replace(fit, rivals=(*fit.rivals, target.elve_at(point)))
+
+
 def best_fit(
     event: Event, ring: Ring, prior: Prior, current: Current, guesses: Sequence[Elve] = ()
 ) -> Fit[PulseTarget]:
@@ -170,10 +184,10 @@ def best_fit(
         ends = _uphill([_allowed(own, event, scene, prior) for own in starts], event, scene, prior)
         fit = settle(event, scene, prior, ends[0], ends[1:])
         if fit.misfit.temperature == 1 and not float(np.asarray(fit.observation.gain_sd)):
-            return fit
+            return _with_other_echo(fit)
         ends = [fit.elve]
     ends = _uphill([*ends, *_from_ring(event, ring, scene, prior)], event, scene, prior)
-    return settle(event, scene, prior, ends[0], ends[1:])
+    return _with_other_echo(settle(event, scene, prior, ends[0], ends[1:]))
 
 
 def covariance(target: Target, fisher: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
