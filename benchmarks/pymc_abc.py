@@ -1,11 +1,11 @@
 """The paper's tool, PyMC's SMC-ABC, on the paper's event with our simulator and summaries.
 
     pip install pymc
-    python -m benchmarks.pymc_abc [--particles 700] [--tolerance 2]
+    python -m benchmarks.pymc_abc [--particles 1000] [--tolerance 2]
 
 `python -m benchmarks.methods paper` gives our methods' rows for the same event. PyMC learns no
 summaries, so it is handed those that our ABC ended with. Its prior is ours, cut to a box around
-the ring finder's answer as wide as our first proposal.
+the ring finder's answer as wide as our first proposal. Its time is that of one core.
 """
 
 import argparse
@@ -52,19 +52,19 @@ def main() -> None:
             epsilon=arguments.tolerance,
             observed=simulator.observed @ summaries,
         )
-        start = time.perf_counter()
+        start = time.process_time()
         trace = pm.sample_smc(
             arguments.particles, chains=1, cores=1, random_seed=0, progressbar=False
         )
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
     points = trace.posterior["point"].values[0]
     draws = dict(zip(Parameters._fields, problem.parameters(points).T, strict=True))
     print(paper_row("PyMC", draws, seconds, calls[0]))
     print(f"{len(np.unique(points, axis=0))} distinct particles of {len(points)}")
 
-    start = time.perf_counter()
+    start = time.process_time()
     numpy_beams(PAPER_EVENT, 10**6)
-    hours = (time.perf_counter() - start) * calls[0] / 3600
+    hours = (time.process_time() - start) * calls[0] / 3600
     print(f"Extrapolated, not run: at 10⁶ beams in NumPy these calls would take {hours:.1f} hours.")
 
 

@@ -142,7 +142,7 @@ def brute_force(
 
     An `exponent` in `p` makes the layer glow as that power of the field.
     `pulses` are (delay, power) pairs, and `cells` is the number of patches across the view:
-    400 is good to 0.03% for Gaussian edges, and sharp ones need 800 for 0.05%.
+    400 is good to 0.03% for Gaussian edges, sharp ones need 800 for 0.05%, and a flash 1600.
     """
     p = {name: float(value) for name, value in p.items()}
     sigma = np.radians(p["psf"]) * optics.focal_length
@@ -155,7 +155,8 @@ def brute_force(
     ]  # fmt: skip
 
     times, energy = _energy(p, rise, decay, pulses)
-    per_frame = int(np.ceil(optics.frame_length / 0.5))
+    # Where the ring is born, a flash reaches a whole pixel within a fraction of a microsecond.
+    per_frame = int(np.ceil(optics.frame_length / (0.25 if "instant" in (rise, decay) else 0.5)))
     step = optics.frame_length / per_frame
     nodes = np.arange(int(-times[-1] / step) - 3, frames * per_frame - int(times[0] / step) + 4)
     pixels = len(optics.centres)

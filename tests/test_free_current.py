@@ -89,5 +89,6 @@ def test_the_wrong_model_study_shows_what_a_tilt_costs(capsys):
     assert main(words.split()) == 0
     rows = json.loads(capsys.readouterr().out)
     assert [row["method"] for row in rows] == ["npe", "auto"]
-    # The line of sight is off by 0.5°, over a range of 330 to 420 km.
-    assert all(-4.5 < row["bias"]["x0"] < -2.5 for row in rows)
+    # The whole scene turns by 0.5° about the camera, which is 420 km above the discharge.
+    for row in rows:
+        assert row["bias"]["x0"] == pytest.approx(-420 * np.deg2rad(0.5), abs=1)

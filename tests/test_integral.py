@@ -36,7 +36,8 @@ def test_the_population_matches_brute_force(zone):
 def test_sharp_edges_under_a_narrow_blur_match_brute_force(rise, decay):
     for parameters in (SHARP, SHARP._replace(x0=10.0, y0=20.0, t0=-1330.0)):
         cube = expected_signal(parameters, MINI_EUSO, current=Current(rise, decay))
-        truth = brute_force(parameters._asdict(), rise=rise, decay=decay, cells=800)
+        cells = 1600 if rise == "instant" else 800
+        truth = brute_force(parameters._asdict(), rise=rise, decay=decay, cells=cells)
         assert relative_error(cube, truth) < 0.01
 
 

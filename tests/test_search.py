@@ -4,7 +4,9 @@ import pytest
 from elvesjax.decode.search import elve_events, find_elves
 from elvesjax.errors import NoElveError
 from elvesjax.instrument.presets import MINI_EUSO
+from elvesjax.physics.parameters import Parameters
 from elvesjax.recording.recording import Recording
+from tests.brute_force import brute_force
 from tests.recordings import clock, counts, elve, flash, meteor, sky, track
 
 FAR = {"x0": -210.0, "y0": 180.0, "alpha0": 15.0, "t0": -1500.0}
@@ -123,3 +125,11 @@ def test_the_night_sky_raises_no_alarm():
     backgrounds = np.random.default_rng(0).uniform(0.6, 4, (30, 48, 48))
     values = np.concatenate([sky(128, each, seed) for seed, each in enumerate(backgrounds)])
     assert find_elves(recording(values, clock(len(values), range(128, 3840, 128)))) == []
+
+
+def test_a_long_train_of_pulses_near_a_corner_is_not_taken_for_a_glow():
+    truth = Parameters(110, -116, 4, 87, 85, 194, 27, 45, -1390, 0.9, 0, 40)
+    pulses = ((0, 1), (39, 0.45), (81, 0.4), (133, 0.7), (178, 0.8))
+    signal = brute_force(truth._asdict(), rise="exp", pulses=pulses, cells=200)
+    (found,) = find_elves(Recording(counts(signal), MINI_EUSO))
+    assert (found.ring.x0, found.ring.y0) == pytest.approx((110, -116), abs=5)

@@ -23,6 +23,7 @@ NIGHT_SKY = (
 _CHANCE = 60.0
 _LEAST_GAIN = 70.0
 _LEAD = 0.25  # by which a spreading light must explain more than one that stays in place
+_ALL = 0.95  # of the light; a dipole that explains this much leaves no room for a glow
 _MOST_GLOWS = 3
 
 
@@ -103,9 +104,12 @@ def _look(event: Event) -> _Look:
     gain = dipole.gain - chance
     # Across a small view the ring's delays are small too, and so is what they can add.
     lead = _LEAD * min(1.0, np.ptp(way.time) / 400)
+    light = total_light(coarse)
+    if dipole.gain > _ALL * light:  # a long train of pulses hides most of its own spreading
+        lead /= 5
     spreads = free.gain > (1 + lead) * staying.gain + 2.5 * chance
     # A moving spot can follow a ring's timing, but cannot fill a dipole's map.
-    wide = dipole.gain > max(0.6 * (free.gain - 3 * chance), 0.3 * total_light(coarse))
+    wide = dipole.gain > max(0.6 * (free.gain - 3 * chance), 0.3 * light)
     is_elve = gain > _LEAST_GAIN and spreads and wide
     arrival = float(way.time.min())
     return _Look(

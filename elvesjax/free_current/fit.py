@@ -102,7 +102,10 @@ def best_free_fit(simple: Fit[PulseTarget], ring: Ring, prior: Prior) -> Fit[Fre
     best = target.locate(elves[0])
     starts = np.concatenate([echo_starts(target, best, strength) for strength in (0.4, 0.8)])
     silent = target.locate({**elves[0], "reflection": 0.0})
-    ends = _summits(target, [best, silent, *_likeliest(target, starts, 2)])
+    # A strong echo may have been taken for the ring, which mirrors the dipole.
+    mirrored = target.locate({**elves[0], "phi0": elves[0]["phi0"] + 180})
+    swapped = _likeliest(target, echo_starts(target, mirrored, 0.9)[-2 * _HEIGHTS // 3 :], 2)
+    ends = _summits(target, [best, silent, *_likeliest(target, starts, 2), *swapped])
     first, *rivals = map(target.elve_at, ends)
     fit = settle(event, scene, prior, _signal_at(target, ends[0]), first, rivals)
     return replace(fit, rivals=(*rivals, *elves[1:]))
