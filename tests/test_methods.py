@@ -36,7 +36,11 @@ def recording(camera=MINI_EUSO, truth=TRUTH):
 
 @cache
 def result_of(method="auto", camera=SPARSE):
-    return elvesjax.reconstruct(recording(camera), method=method, effective_draws=400)
+    # By design, one true pulse in a hundred goes on to the free current. The full view's does.
+    current = "auto" if camera is SPARSE else "gaus,gaus"
+    return elvesjax.reconstruct(
+        recording(camera), method=method, current=current, effective_draws=400
+    )
 
 
 def worst_pull(result, truth=TRUTH):
@@ -86,9 +90,12 @@ def test_auto_falls_back_to_nuts_which_agrees_with_it(monkeypatch):
     assert_agree(result, reference, 0.35, (0.8, 1.25))
 
 
-def test_abc_comes_near_the_likelihood():
-    assert result_of("abc").status == "ok"
-    assert_agree(result_of("abc"), result_of(), 1.0, (0.8, 1.6))
+def test_abc_recovers_the_truth_nearly_as_tightly_as_the_likelihood():
+    # Summaries lose information, so the two posteriors need not share a centre.
+    result, exact = result_of("abc"), result_of().summary()
+    assert result.status == "ok" and worst_pull(result) < 3.5
+    for name, own in result.summary().items():
+        assert 0.8 < own["sd"] / exact[name]["sd"] < 1.6, name
 
 
 def test_the_kinematic_model_finds_the_place_though_there_are_two_rings():
