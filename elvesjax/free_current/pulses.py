@@ -18,7 +18,6 @@ from scipy.special import logsumexp
 from elvesjax.free_current.knots import Knots, Powers, smooth_root
 from elvesjax.free_current.target import FreeTarget
 from elvesjax.free_current.trains import (
-    EDGE_PAIRS,
     SHORTEST_GAP,
     Edges,
     Train,
@@ -28,6 +27,7 @@ from elvesjax.free_current.trains import (
 )
 from elvesjax.inference.chart import Chart, Point, unfold_all
 from elvesjax.inference.proposal import boxed_gaussian
+from elvesjax.physics.current import EDGE_PAIRS
 
 # No real pulse has one of our shapes. It may stray by this much, without counting as another.
 _SLACK, _SLACK_FLOOR, _SLACK_LENGTH = 0.1, 0.01, 12.0  # of the power; of its peak; µs

@@ -1,7 +1,6 @@
 """Trains of pulses that share one shape, as powers at the knots."""
 
 from functools import cache
-from itertools import product
 
 import numpy as np
 from jaxtyping import Float
@@ -15,7 +14,6 @@ from elvesjax.physics.parameters import Parameters
 Train = Float[np.ndarray, "... number"]
 Edges = tuple[str, str]
 
-EDGE_PAIRS: tuple[Edges, ...] = tuple(product(("gaus", "exp", "lin"), repeat=2))  # type: ignore[arg-type]
 MOST_PULSES = 5
 SHORTEST_GAP = 15.0  # µs; nearer pulses make one ring
 

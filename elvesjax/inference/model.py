@@ -6,14 +6,13 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
+from elvesjax.inference.likelihood import DARKEST
 from elvesjax.instrument.counting import pile_up
 from elvesjax.physics.current import GAUSSIAN_PULSE, Source
 from elvesjax.physics.parameters import Parameters
 from elvesjax.posterior.prior import Prior, to_parameters
 from elvesjax.recording.event import Event
 from elvesjax.simulate.integral import expected_signal
-
-_DARKEST = 1e-3  # photons a frame
 
 
 def numpyro_model(
@@ -41,7 +40,7 @@ def numpyro_model(
 
     light = signal + event.background
     if event.kind == "counts":
-        noise = dist.Poisson(pile_up(jnp.maximum(light, _DARKEST), event.camera))
+        noise = dist.Poisson(pile_up(jnp.maximum(light, DARKEST), event.camera))
     else:
         quiet = np.maximum(event.noise, 1e-3 * event.noise.max()) ** 2
         sigma = numpyro.sample("sigma", dist.LogUniform(0.3, 10.0))

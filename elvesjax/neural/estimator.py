@@ -15,11 +15,12 @@ from elvesjax.files import PathLike
 from elvesjax.instrument.camera import Camera
 from elvesjax.neural.backend import backend_named
 from elvesjax.neural.checkpoint import damaged, load_checkpoint
-from elvesjax.neural.examples import EDGE_PAIRS, FAMILIAR
+from elvesjax.neural.examples import FAMILIAR
 from elvesjax.neural.familiarity import camera_difference, doubts
 from elvesjax.neural.features import Features, features
 from elvesjax.neural.lessons import Lessons
 from elvesjax.neural.targets import Targets
+from elvesjax.physics.current import EDGE_PAIRS
 from elvesjax.physics.parameters import Parameters
 from elvesjax.recording.event import Event
 

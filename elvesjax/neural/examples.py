@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from itertools import product
 from typing import NamedTuple
 
 import jax
@@ -14,14 +13,13 @@ from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.counting import record
 from elvesjax.instrument.readout import Adc, PhotonCounter
 from elvesjax.neural.recipe import Conditions, Recipe
-from elvesjax.physics.current import Current, Waveform, emitted_energy
+from elvesjax.physics.current import EDGE_PAIRS, Current, Waveform, emitted_energy
 from elvesjax.physics.parameters import MEANINGS, Parameters
 from elvesjax.posterior.prior import to_parameters
 from elvesjax.recording.recording import Recording
 from elvesjax.simulate.integral import unit_signal
 from elvesjax.simulate.resolution import SMOOTH
 
-EDGE_PAIRS = tuple(product(("gaus", "exp", "lin"), repeat=2))
 NOVELTIES = 3
 FAMILIAR, EXTRA_RINGS, OUTSIDE = range(NOVELTIES)
 

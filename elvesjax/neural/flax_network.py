@@ -9,11 +9,12 @@ from flax import nnx
 from jaxtyping import Array, Float, Int
 
 from elvesjax.decode.summary import AZIMUTHS, RADII
-from elvesjax.neural.examples import EDGE_PAIRS, NOVELTIES
+from elvesjax.neural.examples import NOVELTIES
 from elvesjax.neural.features import CELL_FEATURES, COEFFICIENTS, OVERALL_FEATURES, Features
 from elvesjax.neural.mixture import Mixture
 from elvesjax.neural.recipe import Schedule
 from elvesjax.neural.targets import Targets
+from elvesjax.physics.current import EDGE_PAIRS
 
 _BLOCKS = 3
 _CHANNELS = 24  # that a cell hands on

@@ -12,6 +12,8 @@ from elvesjax.errors import UsageError, unknown_name
 from elvesjax.physics.parameters import Parameters
 
 EDGES = ("gaus", "exp", "lin", "instant")
+# Every rise and decay that has a duration. Banks and checkpoints depend on this order.
+EDGE_PAIRS = tuple((rise, decay) for rise in EDGES[:3] for decay in EDGES[:3])
 
 # Beyond this many τ an edge has under 1e-4 of its energy left.
 _EDGE_REACH = {"gaus": 3.3, "exp": 4.7, "lin": 1.0, "instant": 0.0}

@@ -9,8 +9,9 @@ import numpy as np
 
 from elvesjax.generate.event import simulate_recording
 from elvesjax.neural.bank import sample_prior
-from elvesjax.neural.examples import EDGE_PAIRS, make_example
+from elvesjax.neural.examples import make_example
 from elvesjax.neural.recipe import Recipe
+from elvesjax.physics.current import EDGE_PAIRS
 from elvesjax.physics.parameters import Parameters
 from elvesjax.posterior.population import BENCHMARK_FRAMES, ZONES, benchmark_events
 from elvesjax.recording.recording import Recording

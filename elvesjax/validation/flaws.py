@@ -8,7 +8,7 @@ import numpy as np
 from elvesjax.generate.event import simulate_recording
 from elvesjax.instrument.camera import BlurSpot
 from elvesjax.instrument.presets import MINI_EUSO
-from elvesjax.physics.current import Current
+from elvesjax.physics.current import EDGE_PAIRS, Current
 from elvesjax.physics.parameters import Parameters
 from elvesjax.posterior.population import benchmark_events
 from elvesjax.recording.recording import Recording
@@ -31,7 +31,6 @@ NEAR_ZONES = ("central", "edge", "far")
 PEAK = 25.0
 
 _BEAMS = 50_000_000  # their noise then adds about 2% to the counts' variance
-_EDGES = ("gaus", "exp", "lin")
 _HALO = (BlurSpot(0.7, width=0.6), BlurSpot(0.3, width=1.58))  # the same rms as the Gaussian
 
 
@@ -43,8 +42,8 @@ def near_event(number: int, seed: int) -> tuple[Parameters, float]:
 
 def any_edges(random: np.random.Generator, first: int = 0) -> Current:
     """One of the nine pairs. From `first` = 1 on, the Gaussian pulse is left out."""
-    rise, decay = divmod(int(random.integers(first, len(_EDGES) ** 2)), len(_EDGES))
-    return Current(_EDGES[rise], _EDGES[decay])
+    rise, decay = EDGE_PAIRS[random.integers(first, len(EDGE_PAIRS))]
+    return Current(rise, decay)
 
 
 def several_pulses(random: np.random.Generator, shortest_gap: float) -> Current:
