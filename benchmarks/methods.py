@@ -4,7 +4,8 @@
     python -m benchmarks.methods paper [--methods auto nuts abc kinematic]
 
 `population` takes `--count` events a zone from a folder that `benchmarks.make_events` has filled.
-With `--log` it carries on where it stopped. `paper` is the paper's central event with he known.
+With `--log` it carries on where it stopped, and `--against` sets it beside another method's log.
+`paper` is the paper's central event with he known.
 """
 
 import argparse
@@ -85,19 +86,41 @@ def print_population(rows: list[dict]) -> None:
             print(f"{zone:10}{len(own):6}{miss:13.2f} km{tilt:9.2f}°{inside:10.1%}")
 
 
+def read_log(log: Path | None) -> list[dict]:
+    return list(map(json.loads, log.read_text().splitlines())) if log and log.exists() else []
+
+
+def print_agreement(rows: list[dict], others: list[dict]) -> None:
+    theirs = {row["event"]: row.get("checks", {}) for row in others}
+    pairs = [
+        (own, other)
+        for row in rows
+        for name, own in row.get("checks", {}).items()
+        if (other := theirs.get(row["event"], {}).get(name)) and own["truth"] == other["truth"]
+    ]
+    shifts = [abs(own["error"] - other["error"]) / other["sd"] for own, other in pairs]
+    widths = np.quantile([own["sd"] / other["sd"] for own, other in pairs], [0, 0.5, 1])
+    print(f"\n{len(pairs)} medians differ by {np.median(shifts):.2f}σ, at most {max(shifts):.2f}σ")
+    print("widths over the other's: least {:.2f}, median {:.2f}, most {:.2f}".format(*widths))
+
+
 def population(arguments: argparse.Namespace) -> None:
     log, settings = arguments.log, {"method": arguments.method}
     settings["effective_draws"] = arguments.effective_draws
-    rows = list(map(json.loads, log.read_text().splitlines())) if log and log.exists() else []
+    rows = read_log(log)
     done = {row["event"] for row in rows}
-    names = [f"{zone}_{index:03d}" for index in range(arguments.count) for zone in ZONES]
-    for seed, name in enumerate(progress(names, label="events")):
+    indices = range(arguments.first, arguments.first + arguments.count)
+    names = [f"{zone}_{index:03d}" for index in indices for zone in ZONES]
+    for seed, name in enumerate(progress(names, label="events"), arguments.first * len(ZONES)):
         if name not in done:
             rows.append(measure(arguments.folder / f"{name}.npz", seed, **settings))
             if log:
                 with log.open("a") as stream:
                     print(json.dumps(rows[-1]), file=stream)
-    print_population([row for row in rows if row["event"] in names])
+    rows = [row for row in rows if row["event"] in names]
+    print_population(rows)
+    if arguments.against:
+        print_agreement(rows, read_log(arguments.against))
 
 
 def paper_row(name: str, draws: dict, seconds: float, calls: object) -> str:
@@ -138,6 +161,8 @@ def main() -> None:
     many.add_argument("folder", type=Path)
     many.add_argument("--method", default="auto")
     many.add_argument("--count", type=int, default=50, help="events in each zone")
+    many.add_argument("--first", type=int, default=50, help="earlier events guided development")
+    many.add_argument("--against", type=Path, metavar="LOG")
     many.add_argument("--effective-draws", type=int, default=1000)
     many.add_argument("--log", type=Path, help="one line of JSON per event")
     many.set_defaults(run=population)

@@ -37,18 +37,19 @@ def main() -> None:
     simulator, calls = problem.simulator(), [0]
     summaries = smc_abc(simulator, problem.first_proposal(), PARTICLES, random).summaries
 
-    def simulate(random: np.random.Generator, point: np.ndarray, size: object = None) -> np.ndarray:
+    def simulate(random: np.random.Generator, *arguments: object) -> np.ndarray:
         calls[0] += 1
+        point = np.array([np.ravel(each)[0] for each in arguments[:-1]])  # the last is the size
         return simulator.noisy(simulator.expected(point[None], random), random)[0] @ summaries
 
     chart, reach = problem.chart, _BOX * problem.chart.scales(problem.start)
     low, high = np.clip([problem.start - reach, problem.start + reach], chart.low, chart.high)
     with pm.Model():
+        point = pm.Uniform("point", low, high, shape=len(low))
         pm.Simulator(
             "summaries",
             simulate,
-            pm.Uniform("point", low, high, shape=len(low)),
-            signature="(coordinate)->(summary)",
+            params=[point[index] for index in range(len(low))],
             epsilon=arguments.tolerance,
             observed=simulator.observed @ summaries,
         )

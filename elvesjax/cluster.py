@@ -45,7 +45,11 @@ def _client(scheduler: str | None, workers: int) -> Iterator[Any]:
             yield client
         return
     # Dask's eager trimming hands every freed cube back to the system, which doubles our run time.
-    settings = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+    # Its profiler takes another tenth.
+    settings = {
+        "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+        "distributed.worker.profile.enabled": False,
+    }
     with (
         dask.config.set(settings),
         LocalCluster(

@@ -98,7 +98,7 @@ def compare(
     return compare_event(max(found, key=lambda sighting: sighting.significance), options)
 
 
-def verdict_of(weighed: Mapping[str, Weighed]) -> tuple[str, dict[str, float]]:
+def _verdict(weighed: Mapping[str, Weighed]) -> tuple[str, dict[str, float]]:
     chances = softmax([each.log_evidence for each in weighed.values()])
     verdict = list(weighed)[int(chances.argmax())] if chances.max() >= _CONFIDENT else CANNOT_TELL
     return verdict, dict(zip(weighed, chances.tolist(), strict=True))
@@ -112,7 +112,7 @@ def compare_event(sighting: Sighting, options: Options) -> Comparison:
         weighted = importance_sample(fit, _EFFECTIVE_DRAWS, random)
         draws = equal_draws(weighted, _EFFECTIVE_DRAWS, random)
         weighed = weigh_explanations(weighted.fit, random)
-    verdict, probabilities = verdict_of(weighed)
+    verdict, probabilities = _verdict(weighed)
     top, train = max(each.log_evidence for each in weighed.values()), weighed["pulses"].best
     delays: tuple[float, ...] = ()
     if train is not None and probabilities["pulses"] > 1 - _CONFIDENT:

@@ -64,6 +64,11 @@ def decode_text(raw: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
 
 
+def is_number(value: Any) -> bool:
+    """Whether an entry of a TOML file is a finite number, which `true` and `inf` are not."""
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300
+
+
 def read_toml(path: PathLike, what: str) -> dict[str, Any]:
     """Parse a TOML file. `what` names it in errors, such as "camera file"."""
     try:

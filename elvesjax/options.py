@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from elvesjax.errors import UsageError, unknown_name
@@ -74,7 +75,7 @@ class Options:
         except (AttributeError, TypeError, ValueError):
             raise UsageError("fix takes names and numbers, such as {'he': 90}.") from None
         check_values({name: value for name, value in fixed.items() if name not in default})
-        return default.updated(self._entries()).updated(fixed)
+        return default.updated(self._entries).updated(fixed)
 
     def free_prior(self, default: Prior) -> Prior:
         """The free current's prior, in which the layer has a thickness unless the user says no."""
@@ -93,6 +94,7 @@ class Options:
             return chosen if "layer_sigma" in (self.fix or {}) else chosen.updated(_THICKNESS)
         return self.chosen_prior(default.updated(_THICKNESS))
 
+    @cached_property
     def _entries(self) -> Mapping[str, Any]:
         if isinstance(self.prior, Prior):
             return self.prior.to_entries()

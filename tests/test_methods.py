@@ -12,10 +12,12 @@ from numpyro.infer.util import log_density
 import elvesjax
 from elvesjax import ElvesError, Parameters, Prior, Recording
 from elvesjax.inference import auto
+from elvesjax.inference.cells import Cells
 from elvesjax.inference.limit import cramer_rao
 from elvesjax.instrument.counting import record, undo_pile_up
 from elvesjax.instrument.presets import MINI_EUSO
 from elvesjax.posterior.summary import check_against, estimates
+from elvesjax.recording.clean import clean
 from tests.brute_force import brute_force
 
 TRUTH = Parameters(70, -30, 12, 90, 55, 130, 9, 22, -1350, 0.8, 0.7, 30)
@@ -90,17 +92,28 @@ def test_auto_falls_back_to_nuts_which_agrees_with_it(monkeypatch):
     assert_agree(result, reference, 0.35, (0.8, 1.25))
 
 
-def test_abc_recovers_the_truth_nearly_as_tightly_as_the_likelihood():
-    # Summaries lose information, so the two posteriors need not share a centre.
-    result, exact = result_of("abc"), result_of().summary()
+def test_abc_agrees_with_the_likelihood():
+    result = result_of("abc")
     assert result.status == "ok" and worst_pull(result) < 3.5
-    for name, own in result.summary().items():
-        assert 0.8 < own["sd"] / exact[name]["sd"] < 1.6, name
+    # Summaries that are 1.25 times wider scatter by 0.75σ about the exact answer.
+    assert_agree(result, result_of(), 2.0, (0.8, 1.5))
 
 
-def test_the_kinematic_model_finds_the_place_though_there_are_two_rings():
-    result = elvesjax.reconstruct(recording(), method="kinematic", fix={"he": 90})
+def test_abc_weighs_no_cell_by_its_own_count():
+    sky = Recording(record(np.zeros((128, 48, 48)), 1.0, MINI_EUSO, 0), MINI_EUSO)
+    cells = Cells.of(clean(sky), np.arange(48 * 48), np.linspace(0, 200, 48 * 48))
+    residuals = cells.observed - cells.expected(np.zeros((48 * 48, 128)))
+    level = cells.even_light
+    assert abs(residuals @ level) < 1.5 * np.linalg.norm(level)
+
+
+@pytest.mark.parametrize("peak_offset", [False, True])
+def test_the_kinematic_model_finds_the_place_though_there_are_two_rings(peak_offset):
+    result = elvesjax.reconstruct(
+        recording(), method="kinematic", fix={"he": 90}, peak_offset=peak_offset
+    )
     summary = result.summary()
+    assert ("peak_offset" in result.diagnostics) == peak_offset
     assert result.status == "ok" and "alpha0" not in summary and summary["he"]["sd"] == 0
     assert np.hypot(summary["x0"]["median"] - 70, summary["y0"]["median"] + 30) < 3
 

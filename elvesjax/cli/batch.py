@@ -4,7 +4,7 @@ import hashlib
 import json
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -30,11 +30,11 @@ from elvesjax.version import __version__
 
 @dataclass(frozen=True)
 class Settings:
-    """The keywords of `read`, `search` and `Options`."""
+    """The keywords of `read` and `search`, and the options of the inference."""
 
     reading: dict[str, Any]
     cleaning: dict[str, Any]
-    inference: dict[str, Any]
+    options: Options
     flags: tuple[str, ...] | None = None  # the same as typed, for the reports
 
     def fingerprint(self) -> str:
@@ -43,8 +43,9 @@ class Settings:
         def plain(value: Camera | np.ndarray) -> Any:
             return camera_to_data(value) if isinstance(value, Camera) else value.tolist()
 
-        files = {n: checksum(f) for n in ("prior", "checkpoint") if (f := self.inference[n])}
-        everything = [__version__, self.reading, self.cleaning, self.inference | files]
+        options = asdict(self.options)
+        options |= {n: checksum(f) for n in ("prior", "checkpoint") if (f := options[n])}
+        everything = [__version__, self.reading, self.cleaning, options]
         text = json.dumps(everything, default=plain, sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()
 
@@ -103,7 +104,7 @@ def _reconstruct_file(settings: Settings, job: _Job) -> list[Outcome]:
                 f"{job.path} met a fault in elvesjax ({type(error).__name__}: {message[:300]})."
             )
         status: Status = "no_elve" if isinstance(error, NoElveError) else "error"
-        method = settings.inference["method"]
+        method = settings.options.method
         result = Result(status, method, message=message, file=job.path, frames=frames)
         return Outcome(_entry(result), f"{job.path}: {message}")
 
@@ -114,7 +115,7 @@ def _reconstruct_file(settings: Settings, job: _Job) -> list[Outcome]:
                 rejections.append(verdict)
                 continue
             try:
-                result = reconstruct_event(verdict, Options(**settings.inference))
+                result = reconstruct_event(verdict, settings.options)
                 saved = () if job.stem is None else _save(result, job.stem, settings.flags)
                 outcomes.append(Outcome(_entry(result), f"{result.summary()}\n", saved))
             except Exception as error:

@@ -18,8 +18,10 @@ _ELVE: dict[str, float] = {
     "phi0": 130,
     "tau_r": 9,
     "tau_d": 22,
+    "psf": 0.7,
+    "reflection": 0.8,
+    "peak": 40,
 }
-_ELVE |= {"psf": 0.7, "reflection": 0.8, "peak": 40}
 _METHOD = "npe"
 
 
@@ -63,7 +65,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _beside_truth(result: "Result", truth: Mapping[str, float]) -> str:
-    from elvesjax.posterior.summary import check_against, table_row
+    from elvesjax.posterior.summary import aligned, check_against, table_row
 
     summary, checks = result.summary(), check_against(result.draws, truth)
     rows = [("", "truth", "estimate", "", "95% HDI", "", "")]
@@ -71,8 +73,8 @@ def _beside_truth(result: "Result", truth: Mapping[str, float]) -> str:
         _, median, sd, interval, unit, meaning = table_row(name, summary[name])
         true = f"{check.truth:.{len(median.partition('.')[2])}f}"
         rows.append((name, true, median, f"± {sd}", interval, unit, meaning))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map("{:{}{}}".format, row, "<>><><<", widths)).rstrip() for row in rows]
     inside = sum(check.inside for check in checks.values())
     count = f"The truth lies in {inside} of the {len(checks)} intervals."
-    return "\n".join([summary.title, *lines, count, *filter(None, summary.notes)])
+    return "\n".join(
+        [summary.title, *aligned(rows, "<>><><<"), count, *filter(None, summary.notes)]
+    )

@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+from dataclasses import fields
 
 from elvesjax.cli import inputs
 from elvesjax.cli.assignments import parse_assignments
@@ -62,15 +63,12 @@ def run(arguments: argparse.Namespace) -> int:
     place = arguments.sub_satellite
     latitude, longitude = place or (None, None)
     check_position(latitude=latitude, longitude=longitude, heading=arguments.heading)
-    names = ("method", "prior", "current", "checkpoint", "seed", "beams", "peak_offset")
-    inference = {name: getattr(arguments, name) for name in names}
-    inference["effective_draws"] = arguments.effective_draws
-    inference["fix"] = parse_assignments(arguments.fix, "--fix")
-    Options(**inference)
+    given = {part.name: getattr(arguments, part.name) for part in fields(Options)}
+    options = Options(**given | {"fix": parse_assignments(arguments.fix, "--fix")})
     settings = Settings(
         reading=inputs.reading_options(arguments) | {"sub_satellite": place and tuple(place)},
         cleaning=inputs.cleaning_options(arguments) | {"heading": arguments.heading},
-        inference=inference,
+        options=options,
         flags=_flags(arguments),
     )
     maps = [arguments.flat_field, arguments.mask]

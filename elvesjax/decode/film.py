@@ -12,7 +12,7 @@ from jaxtyping import Float
 from elvesjax.decode.ring import Ring
 from elvesjax.errors import ElvesError, UsageError, unknown_name
 from elvesjax.instrument.camera import Camera, pixels_on_layer, sight_line
-from elvesjax.physics.geometry import EARTH_RADIUS
+from elvesjax.physics.geometry import EARTH_RADIUS, z_at_altitude
 from elvesjax.recording.event import Event
 
 Part = Literal["data", "model", "residual"]
@@ -81,19 +81,18 @@ class Film:
     @property
     def source_distance(self) -> Float[np.ndarray, "x y"]:
         """From the discharge to the middle of each footprint."""
-        z0 = np.sqrt((EARTH_RADIUS + self.h0) ** 2 - self.x0**2 - self.y0**2) - EARTH_RADIUS
+        z0 = z_at_altitude(self.x0, self.y0, self.h0)
         return np.linalg.norm(self.footprints.centres - [self.x0, self.y0, z0], axis=-1)
 
     @property
     def ring_centre(self) -> Float[np.ndarray, "3"]:
         """The point of the sphere straight above the discharge."""
-        radius = EARTH_RADIUS + self.he
-        x, y = np.array([self.x0, self.y0]) * radius / (EARTH_RADIUS + self.h0)
-        return np.array([x, y, np.sqrt(radius**2 - x**2 - y**2) - EARTH_RADIUS])
+        x, y = np.array([self.x0, self.y0]) * (EARTH_RADIUS + self.he) / (EARTH_RADIUS + self.h0)
+        return np.array([x, y, z_at_altitude(x, y, self.he)])
 
 
 def around_ring(event: Event, ring: Ring) -> Film:
-    return Film(event, ring.x0, ring.y0, ring.he - ring.height, ring.he)
+    return Film(event, ring.x0, ring.y0, ring.h0, ring.he)
 
 
 @jax.jit

@@ -17,7 +17,7 @@ from elvesjax.decode.curves import (
     spread,
 )
 from elvesjax.decode.steering import NOMINAL_HEIGHT, best_candidate
-from elvesjax.physics.geometry import EARTH_RADIUS, LIGHT_SPEED
+from elvesjax.physics.geometry import EARTH_RADIUS, LIGHT_SPEED, z_at_altitude
 from elvesjax.recording.event import Event
 
 _SMOOTHING = (4.0, 3.0, 2.0, 1.5, 1.2, 1.2)  # of the stacked waveform at each step, in bins
@@ -42,6 +42,10 @@ class Ring(NamedTuple):
     significance: float
     he: float = NOMINAL_LAYER
 
+    @property
+    def h0(self) -> float:
+        return self.he - self.height
+
 
 class Paths(NamedTuple):
     """The light's way from a ring's source to each pixel."""
@@ -62,8 +66,7 @@ class Stack(NamedTuple):
 
 def paths(ring: Ring, curves: Curves) -> Paths:
     points = curves.pixels.at(ring.he)
-    h0 = ring.he - ring.height
-    z0 = np.sqrt((EARTH_RADIUS + h0) ** 2 - ring.x0**2 - ring.y0**2) - EARTH_RADIUS
+    z0 = z_at_altitude(ring.x0, ring.y0, ring.h0)
     ray = points[:3] - np.array([[ring.x0], [ring.y0], [z0]], np.float32)
     distance = np.sqrt((ray**2).sum(0))
     return Paths(ray / distance, distance, ring.t0 + (distance + points[3]) / LIGHT_SPEED)

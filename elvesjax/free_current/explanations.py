@@ -10,9 +10,10 @@ from elvesjax.free_current.fit import echo_starts
 from elvesjax.free_current.pulses import TrainFit, fit_train, fit_trains, linear_near
 from elvesjax.free_current.target import FreeTarget
 from elvesjax.free_current.trains import MOST_PULSES, SHORTEST_GAP, train_powers
-from elvesjax.inference.chart import Points
+from elvesjax.inference.chart import Points, unfold_all
 from elvesjax.inference.fit import Fit, climb, climbing_floor
-from elvesjax.inference.starts import echo_gap_per_km
+from elvesjax.inference.passage import echo_gap_per_km
+from elvesjax.physics.parameters import Parameters
 from elvesjax.posterior.marginal import Marginal
 
 _FAINTEST_ECHO = 0.15  # reflection coefficient; it returns 2% of the power
@@ -86,7 +87,7 @@ def weigh_explanations(fit: Fit[FreeTarget], random: np.random.Generator) -> dic
     silent: Ranges = {"reflection": (0, _FAINTEST_ECHO)}
     loud: Ranges = {"reflection": (_FAINTEST_ECHO, np.inf)}
     echoes = np.vstack([point, echo_starts(whole, point, 0.7)])
-    heights = np.array([whole.elve_at(each)["h0"] for each in echoes])
+    heights = unfold_all(whole.chart, echoes)[0][:, Parameters._fields.index("h0")]
     cases = [
         ("edges", silent, _ONE, echoes[:1]),
         ("pulses", silent, _SEVERAL, echoes[:1]),

@@ -13,8 +13,9 @@ from elvesjax.inference.chart import Point, Points, unfold_all
 from elvesjax.inference.fit import Fit, climb, climbing_floor
 from elvesjax.inference.misfit import measure_misfit
 from elvesjax.inference.nuisance import refit
+from elvesjax.inference.passage import passage_times
 from elvesjax.inference.scene import Scene
-from elvesjax.inference.starts import AXES, passage_times
+from elvesjax.inference.starts import AXES
 from elvesjax.inference.target import Elve, PulseTarget, in_parallel
 from elvesjax.posterior.prior import Prior
 from elvesjax.recording.event import Event
@@ -40,7 +41,7 @@ def settle(
         (_, before), (point, after) = climb(target, start, 0), climb(target, start, 8)
         elve, signal = target.elve_at(point), _signal_at(target, point)
         observation = refit(event, signal)  # type: ignore[arg-type]
-        misfit = measure_misfit(observation, passage_times(elve, scene), event.camera)
+        misfit = measure_misfit(observation, passage_times(elve, scene.camera), event.camera)
         gain_sd = float(np.asarray(observation.gain_sd))
         target = free_target(event, scene, prior, elve, signal, gain_sd, misfit.temperature)
         if after - before < 5 and (attempt or (not gain_sd and misfit.temperature == 1)):
@@ -81,8 +82,10 @@ def _summits(target: FreeTarget, starts: Sequence[Point]) -> list[Point]:
 
 def _ring_elve(ring: Ring, like: Elve, scene: Scene) -> Elve:
     """The ring finder's geometry, which no wrong current has pulled on, at the time of `like`."""
-    elve = {**like, "x0": ring.x0, "y0": ring.y0, "he": ring.he, "h0": ring.he - ring.height}
-    late = np.ravel(scene.lit) @ (passage_times(elve, scene) - passage_times(like, scene))
+    elve = {**like, "x0": ring.x0, "y0": ring.y0, "he": ring.he, "h0": ring.h0}
+    late = np.ravel(scene.lit) @ (
+        passage_times(elve, scene.camera) - passage_times(like, scene.camera)
+    )
     return elve | {"t0": like["t0"] - late, "reflection": 0.0}
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
-from elvesjax.inference.nuisance import as_curves
+from elvesjax.inference.passage import PerPixel, passage_slopes, smear, stacked_light
 from elvesjax.recording.event import Event
 
 Powers = Float[np.ndarray, "... knot"]  # the energy in each bump
@@ -35,37 +35,12 @@ class Knots(NamedTuple):
         return self.numbers * self.step
 
 
-def _stacked(
-    event: Event, passage: Float[np.ndarray, " pixel"], lit: Float[np.ndarray, " pixel"]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Frames since the ring's passage; the pixels' shared light times its weight; that weight."""
-    length = event.camera.frame_length
-    reach = math.ceil(_REACH / length)
-    lags = np.arange(len(event.values)) - np.floor(passage / length).astype(int)[:, None]
-    bins = np.clip(lags + reach + 1, 0, 2 * reach + 2).ravel()
-    trust = (lit / np.maximum(event.noise.ravel(), 1e-3 * event.noise.max()) ** 2)[:, None]
-    parts = trust * as_curves(event.excess), trust * lit[:, None] * as_curves(event.valid)
-    light, weight = (np.bincount(bins, each.ravel(), 2 * reach + 3)[1:-1] for each in parts)
-    return np.arange(-reach, reach + 1), light, weight
-
-
-def _blur(
-    event: Event, passage: Float[np.ndarray, " pixel"], lit: Float[np.ndarray, " pixel"], psf: float
-) -> float:
-    """The σ, in µs, by which the optics and the pixels' size smear the sharper light curves."""
-    camera = event.camera
-    pixel = np.rad2deg(np.mean(camera.widths) / camera.focal_length)
-    slopes = np.hypot(*np.gradient(np.pad(passage.reshape(camera.shape), 1, "edge")))[1:-1, 1:-1]
-    slope = np.quantile(slopes.ravel(), 0.1, weights=lit, method="inverted_cdf")
-    return float(slope * np.sqrt((psf / pixel) ** 2 + 1 / 12))
-
-
-def place_knots(
-    event: Event, passage: Float[np.ndarray, " pixel"], lit: Float[np.ndarray, " pixel"], psf: float
-) -> Knots:
+def place_knots(event: Event, passage: PerPixel, lit: PerPixel, psf: float) -> Knots:
     """Knots across all the light that travels with a ring, as dense as the blur lets matter."""
     length = event.camera.frame_length
-    lags, light, weight = _stacked(event, passage, lit)
+    reach = math.ceil(_REACH / length)
+    lags = np.arange(-reach, reach + 1)
+    light, weight = stacked_light(event, passage, lit, length, reach)
     seen = lags == 0
     for width in (5.0 / length, 15.0 / length):
         total, size = (gaussian_filter1d(each, width) for each in (light, weight))
@@ -76,7 +51,9 @@ def place_knots(
     seen &= (curve > 0.004 * curve.max()) | (lags == 0)
     first, last = lags[seen][0] * length - _MARGIN, lags[seen][-1] * length + _MARGIN
 
-    wanted = np.clip(_blur(event, passage, lit, psf) / 1.2, _FINEST, _COARSEST)
+    slopes = passage_slopes(passage, event.camera)
+    sharpest = np.quantile(slopes, 0.1, weights=lit, method="inverted_cdf")
+    wanted = np.clip(smear(sharpest, event.camera, psf) / 1.2, _FINEST, _COARSEST)
     stride = max(round(wanted / length), math.ceil((last - first) / _MOST_KNOTS / length))
     step = stride * length
     numbers = np.arange(math.floor(first / step), math.ceil(last / step) + 1)

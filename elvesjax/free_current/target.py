@@ -17,8 +17,8 @@ from elvesjax.free_current.pools import Pooled, Pools, make_pools
 from elvesjax.free_current.response import Kernel, Responder
 from elvesjax.inference.chart import Chart, Point, Points, chart_around, unfold_all
 from elvesjax.inference.nuisance import as_curves
+from elvesjax.inference.passage import passage_times
 from elvesjax.inference.scene import Rendered, Scene, Settings
-from elvesjax.inference.starts import passage_times
 from elvesjax.inference.target import Elve, Evaluated, Target, in_parallel, settings_of
 from elvesjax.physics.parameters import Parameters
 from elvesjax.posterior.prior import Prior
@@ -159,7 +159,7 @@ def free_target(
     temperature: float = 1.0,
 ) -> FreeTarget:
     """The posterior near an elve. Its rough `signal` tells the noise."""
-    passage, lit = passage_times(elve, scene), np.ravel(scene.lit)
+    passage, lit = passage_times(elve, scene.camera), np.ravel(scene.lit)
     knots = place_knots(event, passage, lit, elve["psf"])
     thin = prior["layer_sigma"].high == 0
     responder = Responder.along(passage, scene, knots, prior["h0"].high, thin)

@@ -4,20 +4,20 @@ from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
-from scipy import sparse
+from jaxtyping import Float
 
 from elvesjax.decode.ring import Ring
+from elvesjax.inference.cells import Cells
 from elvesjax.inference.chart import Chart, Point, Points, chart_around, unfold_all
-from elvesjax.inference.misfit import chi2_sigmas, ring_cells
+from elvesjax.inference.misfit import chi2_sigmas
 from elvesjax.inference.nuisance import as_cube, as_curves
+from elvesjax.inference.passage import passage_times
 from elvesjax.inference.proposal import Mixture, around
 from elvesjax.inference.scene import Scene, Settings, make_scene, narrowed, pixel_brightness, render
 from elvesjax.inference.smc_abc import Features, Population, Simulator, smc_abc
-from elvesjax.inference.starts import AXES, passage_times, ring_starts
-from elvesjax.inference.target import Elve, in_parallel, lit_pixels, render_elve
+from elvesjax.inference.starts import AXES, ring_starts
+from elvesjax.inference.target import Elve, best_scale, in_parallel, lit_pixels, render_elve
 from elvesjax.inference.weights import effective_size, resample
-from elvesjax.instrument.counting import pile_up
 from elvesjax.instrument.pixel_index import index_pixels
 from elvesjax.physics.current import Current
 from elvesjax.physics.parameters import Parameters
@@ -27,66 +27,11 @@ from elvesjax.recording.event import Event
 from elvesjax.simulate.beams import fire_beams
 
 PARTICLES = 1000
-_REGIONS, _CELL_LENGTH = 8, 7.5  # along each side of the camera, and µs
 _DRAWS = 2000
 _MISFIT_SIGMA, _MISFIT_SHARE = 5.0, 0.03
 _COARSE = 6.0  # a tolerance that the regression cannot be trusted to remove
 
 _fire = jax.jit(fire_beams, static_argnames="frames")
-
-
-@dataclass(frozen=True)
-class Cells:
-    """An event summed over regions of the camera, and over short times since the ring's passage.
-
-    A sum of Poisson counts is a Poisson count, so the noise is simulated for whole cells.
-    """
-
-    event: Event
-    pixels: Int[np.ndarray, " chosen"]
-    bins: sparse.csr_array  # [cell, bin] of those pixels
-    exposure: sparse.csr_array  # [cell, pixel], in frames
-    noise: Float[np.ndarray, " cell"]
-    observed: Float[np.ndarray, " cell"]
-
-    @classmethod
-    def of(cls, event: Event, pixels: np.ndarray, passage: np.ndarray) -> "Cells":
-        frames = len(event.values)
-        valid = np.flatnonzero(as_curves(event.valid)[pixels])
-        numbers = ring_cells(passage, event.camera, frames, _CELL_LENGTH, _REGIONS)[pixels]
-        _, cell = np.unique(numbers.ravel()[valid], return_inverse=True)
-        ones = np.ones(len(valid), np.float32)
-        bins = sparse.csr_array((ones, (cell, valid)), (cell.max() + 1, len(pixels) * frames))
-        exposure = sparse.csr_array((ones, (cell, valid // frames)), (cell.max() + 1, len(pixels)))
-        lit = np.maximum(bins @ as_curves(event.excess)[pixels].ravel(), 0)
-        variance = exposure @ event.noise.ravel()[pixels] ** 2 + event.variance_per_signal * lit
-        noise = np.sqrt(variance + (event.kind == "counts") + 1e-12)
-        return cls(
-            event,
-            pixels,
-            bins,
-            exposure,
-            noise,
-            bins @ as_curves(event.values)[pixels].ravel() / noise,
-        )
-
-    def expected(self, signal: Float[np.ndarray, "chosen frame"]) -> Float[np.ndarray, " cell"]:
-        light = signal + self.event.background.reshape(-1, 1)[self.pixels]
-        light = pile_up(light, self.event.camera) if self.event.kind == "counts" else light
-        return self.bins @ light.ravel() / self.noise
-
-    def noisy(self, expected: Features, random: np.random.Generator) -> Features:
-        event, mean = self.event, expected * self.noise
-        error, level, quiet = (
-            each.ravel()[self.pixels]
-            for each in (event.background_error, event.background, event.noise**2)
-        )
-        drift = (self.exposure @ (error * random.standard_normal((len(mean), len(error)))).T).T
-        if event.kind == "counts":
-            return random.poisson(np.maximum(mean + drift, 0)) / self.noise
-        signal = np.maximum(mean - self.exposure @ level, 0)
-        variance = self.exposure @ quiet + event.variance_per_signal * signal
-        return random.normal(mean + drift, np.sqrt(variance)) / self.noise
 
 
 @dataclass(frozen=True)
@@ -142,8 +87,11 @@ class Problem:
         def log_prior(points: Points) -> np.ndarray:
             return unfold_all(self.chart, points)[1]
 
-        cells = self.cells
-        return Simulator(self.expected, cells.noisy, cells.observed, log_prior, self.chart.walls)
+        # The elve's own tails may have biased all the measured backgrounds alike.
+        cells, walls = self.cells, self.chart.walls
+        return Simulator(
+            self.expected, cells.noisy, cells.observed, log_prior, walls, cells.even_light
+        )
 
     def first_proposal(self) -> Mixture:
         """Broad in all that the ring finder does not tell; several of its errors in the rest."""
@@ -152,9 +100,8 @@ class Problem:
 
 def _as_bright(elve: Elve, event: Event, scene: Scene) -> tuple[float, Elve]:
     """How well an elve's shape matches the event, and the elve at the best brightness."""
-    shape = np.asarray(render_elve(elve, scene)[0]) * as_curves(event.valid)
-    match, size = max(np.vdot(shape, as_curves(event.excess)), 1e-3), np.vdot(shape, shape) + 1e-9
-    return match**2 / size, {**elve, "peak": elve["peak"] * match / size}
+    scale, explained = best_scale(render_elve(elve, scene)[0], event)
+    return explained, {**elve, "peak": elve["peak"] * scale}
 
 
 def abc_problem(event: Event, ring: Ring, prior: Prior, current: Current) -> Problem:
@@ -171,9 +118,8 @@ def abc_problem(event: Event, ring: Ring, prior: Prior, current: Current) -> Pro
     )
     pixels = lit_pixels(brightness, brightness**2, 0.01)
     scene = whole if pixels is None else narrowed(whole, pixels)
-    cells = Cells.of(
-        event, np.arange(len(brightness)) if pixels is None else pixels, passage_times(start, whole)
-    )
+    chosen = np.arange(len(brightness)) if pixels is None else pixels
+    cells = Cells.of(event, chosen, passage_times(start, event.camera))
     rendered = render_elve(start, scene)[1]
     chart = chart_around(prior, start, rendered)
     return Problem(cells, whole, scene, chart, chart.locate(start, rendered))

@@ -34,6 +34,7 @@ def _begun(
     kernel = NUTS(
         potential_fn=lambda position: -log_density(position),
         step_size=0.3,
+        target_accept_prob=0.9,  # an echo that is nearly absent makes a cliff
         adapt_mass_matrix=False,
         max_tree_depth=_DEEPEST,
     )

@@ -13,13 +13,15 @@ from elvesjax.decode.ring import Ring
 from elvesjax.inference.chart import Chart, Point, chart_around
 from elvesjax.inference.likelihood import Observation
 from elvesjax.inference.misfit import Misfit, measure_misfit
-from elvesjax.inference.nuisance import as_curves, observe, refit
+from elvesjax.inference.nuisance import observe, refit
+from elvesjax.inference.passage import passage_times
 from elvesjax.inference.scene import Scene, make_scene, mended, pixel_brightness
-from elvesjax.inference.starts import AXES, passage_times, ring_starts
+from elvesjax.inference.starts import AXES, ring_starts
 from elvesjax.inference.target import (
     Elve,
     PulseTarget,
     Target,
+    best_scale,
     render_elve,
     settings_of,
     target_around,
@@ -90,9 +92,7 @@ def climb(target: Target, point: Point, steps: int, enough: float = 0.3) -> tupl
 def _allowed(elve: Elve, event: Event, scene: Scene, prior: Prior) -> Elve:
     """The nearest elve that the prior allows, as bright as the event."""
     signal, rendered = render_elve(elve, scene)
-    shape = np.asarray(signal) * as_curves(event.valid)
-    match = np.vdot(shape, as_curves(event.excess)) / (np.vdot(shape, shape) + 1e-9)
-    scale = float(np.clip(match, 1e-3, None))
+    scale, _ = best_scale(signal, event)
     rendered = rendered._replace(
         peak=scale * np.asarray(rendered.peak), total=scale * np.asarray(rendered.total)
     )
@@ -146,7 +146,7 @@ def settle(
     for attempt in range(6):
         scene = mended(scene, settings_of(elve))
         observation = refit(event, render_elve(elve, scene)[0])
-        misfit = measure_misfit(observation, passage_times(elve, scene), event.camera)
+        misfit = measure_misfit(observation, passage_times(elve, scene.camera), event.camera)
         observation = replace(observation, temperature=np.array(misfit.temperature, np.float32))
         target = target_around(elve, observation, scene, prior)
         if moved < 10 or attempt == 5:

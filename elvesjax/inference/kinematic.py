@@ -15,6 +15,7 @@ from scipy.ndimage import gaussian_filter1d
 from elvesjax.decode.ring import Ring
 from elvesjax.inference.chains import Segment, begin_chains, extend_chain, measure_mixing
 from elvesjax.inference.chart import Chart, Point, chart_around, unfold
+from elvesjax.inference.passage import passage_slopes, passage_times
 from elvesjax.inference.peak_times import PeakTimes, peak_times
 from elvesjax.inference.proposal import boxed_gaussian
 from elvesjax.inference.scene import Rendered
@@ -145,12 +146,12 @@ def _regional_scatter(problem: _Problem, pulls: np.ndarray, freedom: int) -> flo
 def _problem(event: Event, ring: Ring, prior: Prior, peak_offset: bool) -> tuple[_Problem, Point]:
     camera, peaks = event.camera, peak_times(event)
     prior = prior.updated({name: getattr(Parameters(), name) for name in _UNUSED})
-    start = Parameters(x0=ring.x0, y0=ring.y0, h0=ring.he - ring.height, he=ring.he, t0=ring.t0)
-    passage = ring.t0 + np.asarray(jax.jit(pixel_delays)(start, camera), float)
-    mean = np.average(passage.ravel()[peaks.pixels], weights=peaks.used)
+    start = Parameters(x0=ring.x0, y0=ring.y0, h0=ring.h0, he=ring.he, t0=ring.t0)
+    passage = passage_times(start._asdict(), camera)
+    mean = np.average(passage[peaks.pixels], weights=peaks.used)
     rendered = Rendered(*np.array([ring.t0, passage.min(), mean, 1.0, 1.0]))
     chart = chart_around(prior, start._asdict(), rendered)
-    slopes = np.hypot(*np.gradient(np.pad(passage, 1, "edge")))[1:-1, 1:-1].ravel()[peaks.pixels]
+    slopes = passage_slopes(passage, camera)[peaks.pixels]
     centres = np.reshape(camera.centres, (-1, 1, 2))[peaks.pixels]
     window = len(event.values) * camera.frame_length
     problem = _Problem(

@@ -1,7 +1,6 @@
 """The dynamic model as a NumPyro model, for researchers to extend."""
 
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
@@ -42,11 +41,10 @@ def numpyro_model(
     if event.kind == "counts":
         noise = dist.Poisson(pile_up(jnp.maximum(light, DARKEST), event.camera))
     else:
-        quiet = np.maximum(event.noise, 1e-3 * event.noise.max()) ** 2
         sigma = numpyro.sample("sigma", dist.LogUniform(0.3, 10.0))
         nu = numpyro.sample("nu", dist.LogUniform(3.0, 200.0))
         noise = dist.StudentT(
-            nu, light, sigma * jnp.sqrt(quiet + event.variance_per_signal * signal)
+            nu, light, sigma * jnp.sqrt(event.quiet_variance + event.variance_per_signal * signal)
         )
     numpyro.sample("values", noise.mask(event.valid).to_event(3), obs=event.values)
     return elve, signal

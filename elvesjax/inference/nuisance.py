@@ -59,14 +59,9 @@ def _on_device(observation: Observation) -> Observation:
     return jax.tree.map(put, observation)
 
 
-def _quiet_variance(event: Event) -> Float[np.ndarray, "pixel 1"]:
-    noise = event.noise.reshape(-1, 1)
-    return np.maximum(noise, 1e-3 * noise.max()) ** 2
-
-
 def _background_sd(event: Event) -> Float[np.ndarray, " pixel"]:
     """What is known of each background apart from the pixel's own frames, which count anyway."""
-    variance, frames = _quiet_variance(event)[:, 0], len(event.values)
+    variance, frames = event.quiet_variance.ravel(), len(event.values)
     precision = 1 / np.maximum(event.background_error.ravel(), 1e-6) ** 2
     precision = precision - event.valid.sum(axis=0).ravel() / variance
     # An even background is known better than the ceiling, but its error is common to all pixels.
@@ -79,7 +74,9 @@ def observe(event: Event, signal: Float[ArrayLike, "pixel frame"]) -> Observatio
     if event.kind == "counts":
         noise = Poisson(loss_per_photon(event.camera))
     else:
-        variance = _quiet_variance(event) + event.variance_per_signal * np.asarray(signal)
+        variance = event.quiet_variance.reshape(-1, 1) + event.variance_per_signal * np.asarray(
+            signal
+        )
         noise = StudentT(variance * (1 - 2 / _FIRST_NU), _FIRST_NU)
     pixels = event.background.size
     parts: dict[str, Any] = {
@@ -155,7 +152,7 @@ def fit_noise(event: Event, observation: Observation) -> NoiseFit:
     signal = np.asarray(observation.reference)
     parts = (
         (np.asarray(observation.values) - light_of(observation)) ** 2,
-        np.broadcast_to(_quiet_variance(event), signal.shape),
+        np.broadcast_to(event.quiet_variance.reshape(-1, 1), signal.shape),
         event.variance_per_signal * signal,
     )
     chosen = np.flatnonzero(np.asarray(observation.valid))
@@ -202,7 +199,7 @@ def refit(event: Event, signal: Curves) -> Observation:
         if isinstance(observation.noise, StudentT):
             noise = fit_noise(event, observation)
             lit = noise.per_signal * np.asarray(observation.gain) * np.asarray(signal)
-            student = StudentT(noise.quiet * _quiet_variance(event) + lit, noise.nu)
+            student = StudentT(noise.quiet * event.quiet_variance.reshape(-1, 1) + lit, noise.nu)
             observation = _on_device(replace(observation, noise=student))
         before, gain_sd = (
             float(np.asarray(observation.gain_sd)),

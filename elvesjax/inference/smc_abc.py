@@ -33,13 +33,17 @@ _LAST_GENERATION = 5  # times the particles
 
 
 class Simulator(NamedTuple):
-    """Features are in units of their noise. `expected` is their mean, and `noisy` adds to it."""
+    """Features are in units of their noise. `expected` is their mean, and `noisy` adds to it.
+
+    The summaries are blind to any change of the features along `unknown`.
+    """
 
     expected: Callable[[Points, np.random.Generator], Features]
     noisy: Callable[[Features, np.random.Generator], Features]
     observed: Float[np.ndarray, " feature"]
     log_prior: Callable[[Points], Weights]
     bounds: tuple[np.ndarray, np.ndarray]
+    unknown: Float[np.ndarray, " feature"] | None = None
 
 
 class Population(NamedTuple):
@@ -50,8 +54,12 @@ class Population(NamedTuple):
     calls: int
 
 
-def _directions(expected: Features) -> Float[np.ndarray, "feature summary"]:
+def _directions(
+    expected: Features, unknown: np.ndarray | None
+) -> Float[np.ndarray, "feature summary"]:
     spread = expected[:_LEARNT_FROM] - expected[:_LEARNT_FROM].mean(axis=0)
+    if unknown is not None:
+        spread -= np.outer(spread @ unknown, unknown) / (unknown @ unknown)
     values, vectors = np.linalg.eigh(spread @ spread.T / len(spread))
     count = int(np.clip(np.sum(values > _FAINTEST_SUMMARY), 1, _MOST_SUMMARIES))
     return np.linalg.qr(spread.T @ vectors[:, -count:])[0]
@@ -102,7 +110,7 @@ def smc_abc(
         held = tolerances[-1] > _NEAR and not last
         ratios = (first.log_density(points) if held else log_prior) - proposal.log_density(points)
         expected = simulator.expected(points, random)
-        summaries = _directions(expected)
+        summaries = _directions(expected, simulator.unknown)
         gaps = (simulator.noisy(expected, random) - simulator.observed) @ summaries
         squares, calls = np.sum(gaps**2, axis=1), calls + count
         tolerance = _tolerance(ratios, squares, tolerances[-1])

@@ -8,10 +8,14 @@ from jaxtyping import Array, Float
 from scipy.ndimage import gaussian_filter1d
 
 from elvesjax.decode.ring import Ring
-from elvesjax.inference.nuisance import as_curves
+from elvesjax.inference.passage import (
+    passage_slopes,
+    passage_times,
+    pixel_angle,
+    smear,
+    stacked_light,
+)
 from elvesjax.inference.scene import Scene
-from elvesjax.inference.target import Elve
-from elvesjax.instrument.camera import pixel_delays
 from elvesjax.physics.current import Current, emitted_energy
 from elvesjax.physics.geometry import LIGHT_SPEED
 from elvesjax.physics.parameters import Parameters
@@ -30,20 +34,6 @@ _TAUS = 7  # values tried for each edge
 _HEIGHTS = (0.15, 0.3, 0.45, 0.6, 0.75, 0.95)  # shares of the range of h0
 _REFLECTIONS = (0.3, 0.6, 0.9)
 
-_delays = jax.jit(pixel_delays)
-
-
-def passage_times(elve: Elve, scene: Scene) -> Float[np.ndarray, " pixel"]:
-    """When the current's peak is seen in each pixel."""
-    parameters = Parameters._make(np.float32(elve[name]) for name in Parameters._fields)
-    return elve["t0"] + np.asarray(_delays(parameters, scene.camera), float).ravel()
-
-
-def echo_gap_per_km(elve: Elve, scene: Scene) -> float:
-    """By how many µs the echo follows the ring in the lit pixels, for each km of h0."""
-    image, source = (passage_times({**elve, "h0": h0}, scene) for h0 in (-10.0, 10.0))
-    return float(np.ravel(scene.lit) @ (image - source) / 10)
-
 
 @jax.jit
 def _pulses(current: Current, tau_r: Array, tau_d: Array) -> Float[Array, "pulse bin"]:
@@ -52,50 +42,35 @@ def _pulses(current: Current, tau_r: Array, tau_d: Array) -> Float[Array, "pulse
     return energy[:, 1:] - energy[:, :-1]
 
 
-def _stacked(event: Event, scene: Scene, passage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The light curve that the pixels share, times its weight; and that weight."""
-    times = (np.arange(scene.frames) + 0.5) * event.camera.frame_length
-    bins = np.clip(np.rint((times - passage[:, None]) / _STEP) + _BINS // 2, 0, _BINS - 1)
-    lit = np.asarray(scene.lit).reshape(-1, 1)
-    parts = (lit * as_curves(event.excess), lit**2 * as_curves(event.valid))
-    signal, weight = (np.bincount(bins.astype(int).ravel(), each.ravel(), _BINS) for each in parts)
-    signal[[0, -1]] = weight[[0, -1]] = 0
-    return signal, weight
-
-
 def _within(prior: Prior, name: str, value: float) -> float:
     return float(np.clip(value, prior[name].low, prior[name].high))
 
 
 def ring_starts(event: Event, ring: Ring, scene: Scene, prior: Prior) -> list[dict[str, float]]:
     """The best pulse for each of a few heights of the source, best first. The axis is a guess."""
-    he = _within(prior, "he", ring.he)
-    psf = _within(prior, "psf", 0.75 * event.camera.psf)
+    camera, he = event.camera, _within(prior, "he", ring.he)
+    psf = _within(prior, "psf", 0.75 * camera.psf)
     elve = Parameters(x0=ring.x0, y0=ring.y0, he=he, h0=he - ring.height, t0=ring.t0, psf=psf)
     base = {name: float(value) for name, value in elve._asdict().items()}
     base["layer_sigma"] = (prior["layer_sigma"].low + prior["layer_sigma"].high) / 2
-    passage, lit = passage_times(base, scene), np.asarray(scene.lit).ravel()
-    signal, weight = _stacked(event, scene, passage)
+    passage, lit = passage_times(base, scene.camera), np.asarray(scene.lit).ravel()
+    signal, weight = (each[:-1] for each in stacked_light(event, passage, lit, _STEP, _BINS // 2))
 
     ranges = [
         (max(prior[name].low, 0.5), max(prior[name].high, 0.5)) for name in ("tau_r", "tau_d")
     ]
     taus = np.array(list(itertools.product(*(np.geomspace(*each, _TAUS) for each in ranges))))
     pulses = np.asarray(_pulses(scene.current, *taus.T[..., None].astype(np.float32)), float)
-    slope = np.hypot(*np.gradient(np.pad(passage.reshape(event.camera.shape), 1, "edge")))[
-        1:-1, 1:-1
-    ]
-    pixel = np.rad2deg(np.mean(event.camera.widths) / event.camera.focal_length)
-    per_pixel = min(float(lit @ slope.ravel()), 3 * np.deg2rad(pixel) * 400 / LIGHT_SPEED)
-    blur = per_pixel * np.sqrt((psf / pixel) ** 2 + 1 / 12)
+    steepest = 3 * np.deg2rad(pixel_angle(camera)) * 400 / LIGHT_SPEED
+    blur = smear(min(lit @ passage_slopes(passage, camera), steepest), camera, psf)
     pulses = gaussian_filter1d(pulses, max(blur / _STEP, 0.5), axis=1)
 
     spectra, frequencies = np.fft.rfft(pulses), np.fft.rfftfreq(_BINS, _STEP)
     starts = []
     for h0 in np.unique(np.interp(_HEIGHTS, [0, 1], [prior["h0"].low, prior["h0"].high])):
         own = base | {"h0": h0, "he": _within(prior, "he", (ring.height + h0 + he) / 2)}
-        direct = passage_times(own, scene)
-        gap = lit @ (passage_times(own | {"h0": -h0}, scene) - direct)
+        direct = passage_times(own, scene.camera)
+        gap = lit @ (passage_times(own | {"h0": -h0}, scene.camera) - direct)
         echoes = np.clip(_REFLECTIONS, prior["reflection"].low, prior["reflection"].high)
         echo = 1 + echoes[:, None, None] ** 2 * np.exp(-2j * np.pi * frequencies * gap)
         shapes = np.fft.irfft(spectra * echo)

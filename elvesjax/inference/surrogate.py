@@ -14,8 +14,8 @@ from jaxtyping import Float, Int
 
 from elvesjax.inference.chart import Chart, Point, Points, unfold_all
 from elvesjax.inference.fit import Fit, covariance
+from elvesjax.inference.passage import echo_gap_per_km
 from elvesjax.inference.proposal import boxed_gaussian
-from elvesjax.inference.starts import echo_gap_per_km
 from elvesjax.inference.target import Evaluated
 from elvesjax.inference.weights import Weights
 from elvesjax.physics.parameters import Parameters

@@ -13,10 +13,11 @@ from jaxtyping import Float, Int
 
 from elvesjax.inference.chart import Chart, Point, Points, chart_around, unfold_all
 from elvesjax.inference.likelihood import Observation, log_likelihood, normal_equations, probes
-from elvesjax.inference.nuisance import of_pixels, terms_of
+from elvesjax.inference.nuisance import as_curves, of_pixels, terms_of
 from elvesjax.inference.scene import Form, Rendered, Scene, Settings, narrowed, render
 from elvesjax.physics.parameters import Parameters
 from elvesjax.posterior.prior import Prior
+from elvesjax.recording.event import Event
 
 _Result = TypeVar("_Result")
 
@@ -43,6 +44,14 @@ def settings_of(elve: Elve) -> Settings:
 
 def render_elve(elve: Elve, scene: Scene) -> tuple[jax.Array, Rendered]:
     return render(settings_of(elve), Form(), scene)
+
+
+def best_scale(signal: jax.Array, event: Event) -> tuple[float, float]:
+    """The factor by which a signal best matches the event, and the squares that it explains."""
+    shape = np.asarray(signal) * as_curves(event.valid)
+    size = float(np.vdot(shape, shape)) + 1e-9
+    scale = max(float(np.vdot(shape, as_curves(event.excess))) / size, 1e-3)
+    return scale, scale**2 * size
 
 
 class Evaluated(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from elvesjax.errors import ElvesError, UsageError, unknown_name
+from elvesjax.files import is_number
 from elvesjax.tables import read_table
 
 
@@ -56,13 +57,13 @@ class Settings:
 
     def number(self, key: str, low: float, high: float, unit: str, default: Any = None) -> float:
         value = self.entries.get(key, default)
-        if not (_is_number(value) and low <= value <= high):
+        if not (is_number(value) and low <= value <= high):
             raise self.refuse(key, f"a number from {low:g} to {high:g} {unit}".strip())
         return float(value)
 
     def whole_number(self, key: str, low: int, high: int, default: int | None = None) -> int:
         value: Any = self.entries.get(key, default)
-        if not (_is_number(value) and low <= value <= high and value == int(value)):
+        if not (is_number(value) and low <= value <= high and value == int(value)):
             raise self.refuse(key, f"a whole number from {low} to {high}")
         return int(value)
 
@@ -70,7 +71,7 @@ class Settings:
         """One pair of finite numbers, or a list of such pairs."""
         pairs = self.entries.get(key) if many else [self.entries.get(key)]
         if not isinstance(pairs, list) or not all(
-            isinstance(pair, list) and len(pair) == 2 and all(map(_is_number, pair))
+            isinstance(pair, list) and len(pair) == 2 and all(map(is_number, pair))
             for pair in pairs
         ):
             raise self.refuse(key, wanted)
@@ -81,7 +82,7 @@ class Settings:
         value = self.entries.get(key)
         if isinstance(value, list) and value and all(isinstance(row, list) for row in value):
             even = len({len(row) for row in value}) == 1
-            if even and value[0] and all(_is_number(cell) for row in value for cell in row):
+            if even and value[0] and all(is_number(cell) for row in value for cell in row):
                 return np.array(value, float)
         if not isinstance(value, str):
             raise self.refuse(key, "the name of a table, or rows of numbers of equal length")
@@ -89,10 +90,6 @@ class Settings:
             return load_table(self.folder / Path(value).expanduser())
         except ElvesError as error:
             raise UsageError(f"`{self.prefix}{key}`: {error}") from error
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300
 
 
 def load_table(path: Path) -> Float[np.ndarray, "row column"]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from elvesjax.errors import UsageError, unknown_name
-from elvesjax.files import PathLike, read_toml
+from elvesjax.files import PathLike, is_number, read_toml
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.camera_file import load_camera
 from elvesjax.instrument.presets import PRESETS
@@ -77,8 +77,9 @@ def _setting(name: str, value: Any, default: Any, low: float, high: float) -> An
             raise UsageError(f"give the lower end of {name} first.")
         return pair
     whole = isinstance(default, int)
-    is_number = isinstance(value, int | float) and not isinstance(value, bool)
-    if not (is_number and low <= value <= high and (not whole or value == math.floor(value))):
+    if not (
+        is_number(value) and low <= value <= high and (not whole or value == math.floor(value))
+    ):
         kind = "a whole number" if whole else "a number"
         raise UsageError(f"{name} must be {kind} from {low:g} to {high:g}, not {value!r}.")
     return type(default)(value)

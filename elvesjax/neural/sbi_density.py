@@ -11,11 +11,11 @@ from torch import nn
 from torch.nn.functional import silu
 
 from elvesjax.decode.summary import AZIMUTHS, RADII
-from elvesjax.neural.examples import EDGE_PAIRS
 from elvesjax.neural.features import CELL_FEATURES, COEFFICIENTS, OVERALL_FEATURES, Features
 from elvesjax.neural.lessons import Lessons
 from elvesjax.neural.recipe import Recipe
 from elvesjax.neural.targets import Targets
+from elvesjax.physics.current import EDGE_PAIRS
 
 _CELLS = RADII * AZIMUTHS
 _PARTS = (_CELLS * CELL_FEATURES, COEFFICIENTS * _CELLS, OVERALL_FEATURES, len(EDGE_PAIRS))

@@ -4,7 +4,7 @@ The origin is at sea level under the camera, with z up. Every formula avoids the
 numbers near the Earth's radius, which float32 cannot hold.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +43,11 @@ def point_at_altitude(x: Field, y: Field, altitude: Field) -> Vector:
     radius = EARTH_RADIUS + altitude
     range_squared = x**2 + y**2
     return Vector(x, y, altitude - range_squared / (radius + jnp.sqrt(radius**2 - range_squared)))
+
+
+def z_at_altitude(x: Any, y: Any, altitude: Any) -> Any:
+    """The z of `point_at_altitude`, for float64 numbers and arrays on the host."""
+    return np.sqrt((EARTH_RADIUS + altitude) ** 2 - x**2 - y**2) - EARTH_RADIUS
 
 
 def vertical(point: Vector, altitude: Field) -> Vector:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
-from elvesjax.physics.geometry import EARTH_RADIUS
+from elvesjax.physics.geometry import z_at_altitude
 from elvesjax.physics.parameters import MEANINGS
 
 Values = Float[np.ndarray, " draw"]
@@ -48,8 +48,7 @@ def _pole(draws: Draws) -> Float[np.ndarray, "3"] | None:
 def _with_z0(values: Draws) -> dict[str, Values]:
     if "z0" in values or not {"x0", "y0", "h0"} <= values.keys():
         return dict(values)
-    radius_squared = (EARTH_RADIUS + values["h0"]) ** 2 - values["x0"] ** 2 - values["y0"] ** 2
-    return {**values, "z0": np.sqrt(radius_squared) - EARTH_RADIUS}
+    return {**values, "z0": z_at_altitude(values["x0"], values["y0"], values["h0"])}
 
 
 def tidy_draws(draws: Draws) -> dict[str, Values]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from elvesjax.physics.geometry import EARTH_RADIUS
+from elvesjax.physics.geometry import z_at_altitude
 from elvesjax.posterior.result import Result
 from elvesjax.recording.timing import utc
 
@@ -50,7 +50,7 @@ def on_the_map(
     start, turn = np.deg2rad(sub_satellite[0]), np.deg2rad(heading)
     north = x * np.cos(turn) + y * np.sin(turn)
     east = x * np.sin(turn) - y * np.cos(turn)
-    up = np.sqrt((EARTH_RADIUS + altitude) ** 2 - x**2 - y**2) - EARTH_RADIUS
+    up = z_at_altitude(x, y, altitude)
     # Earth-centred coordinates, turned so that the camera is over the zero meridian.
     normal = _normal_radius(start)
     outward = (normal + up) * np.cos(start) - north * np.sin(start)

@@ -1,6 +1,5 @@
 """The prior of one quantity: a few shapes that can be written in a file."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from elvesjax.errors import UsageError, unknown_name
+from elvesjax.files import is_number
 
 _KEYS = ("uniform", "log_uniform", "normal", "within", "near_low")
 
@@ -63,13 +63,9 @@ class Marginal:
         return {"log_uniform" if self.logarithmic else "uniform": bounds, **heap}
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
-
-
 def parse_marginal(name: str, entry: Any, possible: tuple[float, float]) -> Marginal:
     """Read a number or a table such as `{ uniform = [0, 20] }`, within the `possible` values."""
-    if _is_number(entry):
+    if is_number(entry):
         marginal = Marginal(float(entry), float(entry))
     elif isinstance(entry, Mapping):
         marginal = _parse_table(name, entry, possible)
@@ -85,7 +81,7 @@ def _parse_table(name: str, entry: Mapping[str, Any], possible: tuple[float, flo
     for key, pair in entry.items():
         if key not in _KEYS:
             raise UsageError(f"in the prior of {name}: {unknown_name('key', key, _KEYS)}")
-        if not (isinstance(pair, list | tuple) and len(pair) == 2 and all(map(_is_number, pair))):
+        if not (isinstance(pair, list | tuple) and len(pair) == 2 and all(map(is_number, pair))):
             raise UsageError(f"{name}.{key} takes two numbers, such as [0, 20].")
         pairs[key] = (float(pair[0]), float(pair[1]))
 

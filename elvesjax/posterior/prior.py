@@ -24,6 +24,7 @@ _POSSIBLE = {
 }
 _STAND_INS = ((("x0", "y0"), ("distance", "bearing")), (("t0",), ("arrival",)))
 
+TAU_RANGES = {"tau_r": (2.0, 40.0), "tau_d": (4.0, 60.0)}  # µs, by default
 _DEFAULT = {
     "distance": {"uniform": [0, 600]},
     "bearing": {"uniform": [0, 360]},
@@ -31,8 +32,7 @@ _DEFAULT = {
     "he": {"uniform": [80, 100]},
     "alpha0": {"uniform": [0, 90], "near_low": [0.15, 12]},
     "phi0": {"uniform": [0, 360]},
-    "tau_r": {"log_uniform": [2, 40]},
-    "tau_d": {"log_uniform": [4, 60]},
+    **{name: {"log_uniform": ends} for name, ends in TAU_RANGES.items()},
     "psf": {"uniform": [0.3, 1.3]},
     "reflection": {"uniform": [0, 1], "near_low": [0.15, 0.1]},
     "peak": {"log_uniform": [2, 150]},

@@ -75,6 +75,12 @@ def table_row(name: str, estimate: Estimate) -> tuple[str, ...]:
     return name, median, sd, f"{low} to {high}", unit, meaning
 
 
+def aligned(rows: Sequence[Sequence[str]], sides: str) -> list[str]:
+    """The lines of a table. `sides` has < or > for each column."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map("{:{}{}}".format, row, sides, widths)).rstrip() for row in rows]
+
+
 class Summary(dict[str, Estimate]):
     """Estimates by name, as in `summary["x0"]["median"]`. It prints as a table."""
 
@@ -88,6 +94,5 @@ class Summary(dict[str, Estimate]):
         rows = [table_row(name, estimate) for name, estimate in self.items()]
         if rows:
             rows.insert(0, ("", "median", "sd", "95% HDI", "", ""))
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        table = ["  ".join(map("{:{}{}}".format, row, "<>>><<", widths)).rstrip() for row in rows]
+        table = aligned(rows, "<>>><<")
         return "\n".join(line for line in (self.title, *table, *self.notes) if line)

@@ -36,3 +36,8 @@ class Event:
     start_time: float | None = None  # Unix seconds of the window's first frame
     sub_satellite: tuple[float, float] | None = None  # latitude and longitude
     heading: float | None = None  # of the camera's +x axis, clockwise from north
+
+    @property
+    def quiet_variance(self) -> Float[np.ndarray, "x y"]:
+        """Of a frame without the elve, with a floor that makes it safe to divide by."""
+        return np.maximum(self.noise, 1e-3 * self.noise.max()) ** 2

@@ -68,9 +68,7 @@ def usual_resolution(parameters: Parameters, camera: Camera, current: Source) ->
             needed = float(last - first) + 2 * _DELAY_SPREAD
         span = _SPAN_STEP * math.ceil(needed / _SPAN_STEP)
         resolution = resolution._replace(span=max(span, resolution.span))
-    elif (isinstance(current, Current) and len(current.pulse_delays) > 1) or not isinstance(
-        current, Current
-    ):
+    elif not isinstance(current, Current) or len(current.pulse_delays) > 1:
         resolution = resolution._replace(span=2 * SHARP.span)
 
     if is_known((parameters.psf, camera.widths, camera.focal_length)):
