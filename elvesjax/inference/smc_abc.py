@@ -89,13 +89,24 @@ def _tolerance(ratios: Weights, squares: Weights, before: float) -> float:
     return float(tolerances[np.argmax(sizes >= wanted)])
 
 
-def _adjusted(simulator: Simulator, points: Points, log_weights: Weights, gaps: Features) -> Points:
-    """Move each particle to where it would lie, had it met the observation (Beaumont's step)."""
+def _adjusted(
+    simulator: Simulator, points: Points, log_weights: Weights, gaps: Features, *, curved: bool
+) -> Points:
+    """Move each particle to where it would lie, had it met the observation (Beaumont's step).
+
+    `curved` also allows for the square of each coordinate's shift, which takes more particles.
+    """
     free, weights = unbounded(points, *simulator.bounds), softmax(log_weights)
-    centred = gaps - weights @ gaps
-    normal = (centred.T * weights) @ centred + 1e-6 * np.eye(gaps.shape[1])
-    slopes = np.linalg.solve(normal, (centred.T * weights) @ free)
-    return within_bounds(free - gaps @ slopes, *simulator.bounds)
+
+    def explained(by: Features) -> Points:
+        centred = by - weights @ by
+        normal = (centred.T * weights) @ centred + 1e-6 * np.eye(by.shape[1])
+        return by @ np.linalg.solve(normal, (centred.T * weights) @ free)
+
+    shifts = explained(gaps)
+    if curved:
+        shifts = explained(np.hstack([gaps, np.square(shifts / shifts.std(axis=0))]))
+    return within_bounds(free - shifts, *simulator.bounds)
 
 
 def smc_abc(
@@ -118,8 +129,12 @@ def smc_abc(
         tolerances.append(tolerance)
         if last:
             break
-        proposal = fit_mixture(points, tempered(log_weights, 0.12 * count), 3, random)
+        chosen = tempered(log_weights, 0.12 * count)
+        # From far off, the regression saves many generations. Nearer, it would narrow too much.
+        if tolerance > 2 * _NEAR:
+            points = _adjusted(simulator, points, chosen, gaps, curved=False)
+        proposal = fit_mixture(points, chosen, 3, random)
         stalled = tolerance > _STALLED * tolerances[-11 if held else -5]
         last = stalled or tolerance <= _FINEST or generation == _MOST_GENERATIONS - 2
-    points = _adjusted(simulator, points, log_weights, gaps)
+    points = _adjusted(simulator, points, log_weights, gaps, curved=True)
     return Population(points, log_weights, tuple(tolerances[10:]), summaries, calls)

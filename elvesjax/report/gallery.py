@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
 from PIL import Image
 
 from elvesjax import decoders
@@ -15,6 +14,7 @@ from elvesjax.decode.film import Film
 from elvesjax.posterior.result import Result
 from elvesjax.report import curves, decoded, frames, places
 from elvesjax.report.corner import corner, free_names
+from elvesjax.report.style import roomy_layout
 
 
 class Plate(NamedTuple):
@@ -24,8 +24,7 @@ class Plate(NamedTuple):
 
 
 def new_figure(size: tuple[float, float]) -> Figure:
-    # Wide gaps keep a colour bar's label from being read as the next panel's.
-    return Figure(size, layout=ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.06, wspace=0.04))
+    return Figure(size, layout=roomy_layout())
 
 
 def _row(height: float, *panels: Callable[..., Any], width: float = 11.5) -> Figure:

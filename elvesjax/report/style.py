@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from elvesjax.decode.film import Part
 
@@ -20,12 +21,17 @@ LIGHT_MAP, RESIDUAL_MAP = "inferno", "RdBu_r"
 TRUTH: dict[str, Any] = {"color": "black", "marker": "x", "linestyle": "none", "zorder": 5}
 
 
+def roomy_layout() -> ConstrainedLayoutEngine:
+    """Wide gaps keep a colour bar's label from being read as the next panel's."""
+    return ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.06, wspace=0.04)
+
+
 def axes_or_new(ax: Any, size: tuple[float, float] = (5.4, 4.2), columns: int = 1) -> Any:
     if ax is not None:
         return ax
     from matplotlib import pyplot  # only here, so that a report opens no window
 
-    return pyplot.subplots(ncols=columns, figsize=size, layout="constrained")[1]
+    return pyplot.subplots(ncols=columns, figsize=size, layout=roomy_layout())[1]
 
 
 def label_of(array: xr.DataArray) -> str:
