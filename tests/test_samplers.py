@@ -10,11 +10,13 @@ from scipy.stats import genpareto, norm
 from elvesjax import Current, Parameters, Prior
 from elvesjax.inference.chart import Chart, chart_around, unfold_all
 from elvesjax.inference.fit import Fit
+from elvesjax.inference.hops import propose_hop
 from elvesjax.inference.importance import importance_sample
 from elvesjax.inference.proposal import around
 from elvesjax.inference.scene import Rendered, make_scene
 from elvesjax.inference.smc_abc import Simulator, smc_abc
 from elvesjax.inference.target import Evaluated, Target
+from elvesjax.inference.transport import carry_all, fit_transport, position_of, unbounded
 from elvesjax.inference.weights import pareto_k, thin
 from elvesjax.instrument.presets import TUS
 
@@ -78,17 +80,23 @@ class LinearTarget(Target):
         return np.concatenate([-signal[None], noise[..., 2:] / np.sqrt(len(noise))])
 
 
-@pytest.mark.parametrize(("h0", "share_inside"), [(9.0, 1.0), (0.0, 0.5)])
-def test_importance_sampling_finds_the_evidence_of_a_gaussian_in_a_box(h0, share_inside):
-    random, elve = np.random.default_rng(1), Parameters(h0=h0)._asdict()
+def linear_fit(h0, random):
+    elve = Parameters(h0=h0)._asdict()
     prior = Prior(()).updated(elve | {name: {"uniform": ends} for name, ends in RANGES.items()})
     design = random.normal(size=(8, 5, 4)) @ (np.eye(4) + 0.6 * random.normal(size=(4, 4)))
     best = np.array([elve[name] for name in RANGES])
     target = LinearTarget(chart_around(prior, elve, NO_FORMS), design, best)
     scene = make_scene(TUS, 16, prior, Current(), np.ones(TUS.shape))
-    weighted = importance_sample(Fit(None, scene, None, elve, None, target, (), None), 1500, random)
-
     fisher = design.reshape(-1, 4).T @ design.reshape(-1, 4)
+    return Fit(None, scene, None, elve, None, target, (), None), best, fisher
+
+
+@pytest.mark.parametrize(("h0", "share_inside"), [(9.0, 1.0), (0.0, 0.5)])
+def test_importance_sampling_finds_the_evidence_of_a_gaussian_in_a_box(h0, share_inside):
+    random = np.random.default_rng(1)
+    fit, best, fisher = linear_fit(h0, random)
+    weighted = importance_sample(fit, 1500, random)
+
     volume = np.prod([high - low for low, high in RANGES.values()])
     exact = np.log(share_inside * (2 * np.pi) ** 2 / np.sqrt(np.linalg.det(fisher)) / volume)
     pooled = weighted.pooled
@@ -98,6 +106,34 @@ def test_importance_sampling_finds_the_evidence_of_a_gaussian_in_a_box(h0, share
     # Cut at its centre or not, a Gaussian has the same mean square about that centre.
     squares = softmax(pooled.log_weights) @ (weighted.draws.points - best) ** 2
     np.testing.assert_allclose(squares, np.diag(np.linalg.inv(fisher)), rtol=0.12)
+
+
+def test_hops_alone_sample_the_ridge_from_a_lopsided_mixture():
+    random = np.random.default_rng(1)
+    fit, best, fisher = linear_fit(9.0, random)
+    surrogate, sd = (
+        importance_sample(fit, 100, random).surrogate,
+        np.linalg.inv(fisher)[0, 0] ** 0.5,
+    )
+    lopsided = around(np.array([[best[0] + sd]]), np.array([[2 * sd**2]]))
+    point, heights = best, []
+    for _ in range(800):
+        moved, demanded = propose_hop(point, lopsided, surrogate, random)
+        here, there = ((own - best) @ fisher @ (own - best) / 2 for own in (point, moved))
+        point = moved if here - there - demanded > -random.exponential() else point
+        heights.append(point[0])
+    assert np.mean(heights) == pytest.approx(best[0], abs=0.12 * sd)
+    assert np.std(heights) == pytest.approx(sd, rel=0.1)
+
+
+def test_a_transport_can_be_undone():
+    random, low, high = np.random.default_rng(0), np.array([0, -np.inf]), np.array([1, np.inf])
+    along = random.uniform(size=300)
+    points = np.column_stack([along, 5 * along**2 + 0.1 * random.normal(size=300)])
+    transport, positions = fit_transport(points, low, high, np.array([True, False]))
+    np.testing.assert_allclose(carry_all(transport, positions)[0], points, atol=1e-4)
+    undone = [position_of(transport, free) for free in unbounded(points, low, high)]
+    np.testing.assert_allclose(undone, positions, atol=1e-3)
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.9])

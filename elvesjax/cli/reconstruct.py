@@ -64,11 +64,11 @@ def run(arguments: argparse.Namespace) -> int:
     latitude, longitude = place or (None, None)
     check_position(latitude=latitude, longitude=longitude, heading=arguments.heading)
     given = {part.name: getattr(arguments, part.name) for part in fields(Options)}
-    options = Options(**given | {"fix": parse_assignments(arguments.fix, "--fix")})
+    given["fix"] = parse_assignments(arguments.fix, "--fix")
     settings = Settings(
         reading=inputs.reading_options(arguments) | {"sub_satellite": place and tuple(place)},
         cleaning=inputs.cleaning_options(arguments) | {"heading": arguments.heading},
-        options=options,
+        options=Options(**given),
         flags=_flags(arguments),
     )
     maps = [arguments.flat_field, arguments.mask]

@@ -18,7 +18,7 @@ from scipy.stats import rankdata
 from elvesjax.posterior.draws import Draws, tidy_draws
 
 CHAINS = 4
-_DEEPEST = 6  # a whitened density needs far fewer than these 2⁶ steps
+_DEEPEST = 5  # a whitened density needs far fewer than these 2⁵ steps
 _UNMIXED, _ROUGH = 1.1, 1.03  # R̂
 
 

@@ -36,6 +36,7 @@ class Weighted(NamedTuple):
 
     fit: Fit
     surrogate: Surrogate
+    mixture: Mixture  # like the posterior of the soft coordinates
     draws: Evaluated
     pooled: Pooled
     pareto_k: float
@@ -103,13 +104,10 @@ class _Search:
         self.known = _joined(self.known, calls)
         self.surrogate = Surrogate(self.linear, self.known)
 
-    def central(self, soft: Soft) -> Prediction:
-        return self.surrogate.complete(soft, np.full((len(soft), len(self.linear.stiff)), 0.5))
-
     def anchors(self, depth: float, width: float) -> Mixture:
         """The fit's own spread, around the calls that lie within `depth` σ of the top."""
         soft = self.known.points[:, self.linear.soft]
-        heights = self.central(soft).log_weights
+        heights = self.surrogate.central(soft).log_weights
         near = np.flatnonzero(heights >= heights.max() - depth**2 / 2)
         chosen = [np.argmax(heights), *self.random.permutation(near)[:15]]
         spread = self.linear.covariance[np.ix_(self.linear.soft, self.linear.soft)]
@@ -133,10 +131,10 @@ class _Search:
         """Call the likelihood wherever the posterior may lie and the surrogate is in doubt."""
         for _ in range(rounds):
             soft = self.candidates()
-            points, heights, _ = self.central(soft)
+            points, heights, _ = self.surrogate.central(soft)
             top = max(
                 heights.max(),
-                self.central(self.linear.point[None, self.linear.soft]).log_weights[0],
+                self.surrogate.central(self.linear.point[None, self.linear.soft]).log_weights[0],
             )
             depth = np.sqrt(2 * (top - heights))
             left, ridge = self.surrogate.doubts(soft)
@@ -208,7 +206,9 @@ def importance_sample(fit: Fit, wanted: int, random: np.random.Generator) -> Wei
         batches.append(log_weights)
         pooled, used = pool(batches), sum(map(len, batches))
         k = pareto_k(pooled.log_weights)
-        result = Weighted(search.fit, search.surrogate, _joined(*parts), pooled, k, search.calls)
+        assert search.mixture is not None
+        learnt = search.fit, search.surrogate, search.mixture
+        result = Weighted(*learnt, _joined(*parts), pooled, k, search.calls)
         efficiency = effective_size(log_weights) / max(len(log_weights), 1)
         done = pooled.effective_size >= wanted and result.sound
         hopeless = len(batches) >= 8 and pooled.effective_size < 0.04 * used

@@ -6,18 +6,26 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from numpyro.infer.hmc import HMCState
 
 from elvesjax.inference.answer import judged_result
 from elvesjax.inference.chains import CHAINS, Segment, begin_chains, extend_chain, measure_mixing
-from elvesjax.inference.chart import Chart, Points, unfold
+from elvesjax.inference.chart import Chart, Point, Points, unfold
 from elvesjax.inference.fit import Fit
+from elvesjax.inference.hops import propose_hop
 from elvesjax.inference.importance import Weighted, importance_sample
 from elvesjax.inference.likelihood import Observation, log_likelihood
 from elvesjax.inference.scene import Scene, render
 from elvesjax.inference.target import in_parallel
-from elvesjax.inference.transport import Transport, carry, carry_all, fit_transport
+from elvesjax.inference.transport import (
+    Transport,
+    carry,
+    carry_all,
+    fit_transport,
+    position_of,
+    unbounded,
+)
 from elvesjax.inference.weights import resample, tempered
 from elvesjax.physics.parameters import Parameters
 from elvesjax.posterior.result import Result
@@ -25,7 +33,7 @@ from elvesjax.progress import progress
 
 _PILOT = 300  # effective draws that shape the preconditioner
 _SEGMENT, _WARMUP = 25, 50  # draws of each chain
-_FEWEST, _MOST_GRADIENTS = 150, 18_000
+_FEWEST, _MOST_GRADIENTS = 100, 24_000
 _WANTED, _CONVERGED = 300, 1.02  # effective draws, and R̂
 
 
@@ -34,6 +42,11 @@ class _Problem(NamedTuple):
     scene: Scene
     chart: Chart
     transport: Transport
+
+
+class _Chain(NamedTuple):
+    state: HMCState
+    random: np.random.Generator  # for the hops
 
 
 def log_posterior(observation: Observation, scene: Scene, chart: Chart, point: Array) -> Array:
@@ -53,26 +66,54 @@ def _log_density(problem: _Problem, position: Float[Array, " coordinate"]) -> Ar
     return log_posterior(*problem[:3], point) + stretch
 
 
-def _begin(weighted: Weighted, points: Points, seed: int) -> tuple[_Problem, list[HMCState]]:
+@jax.jit
+def _energy(problem: _Problem, position: Float[Array, " coordinate"]) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda own: -_log_density(problem, own))(position)
+
+
+def _begin(weighted: Weighted, points: Points, seed: int) -> tuple[_Problem, list[_Chain]]:
     target = weighted.fit.target
     chart = target.chart
     leading = np.isin(np.arange(len(chart.names)), weighted.surrogate.linear.soft)
     low, high = chart.walls
     transport, positions = fit_transport(points, low, high, leading)
-    states = begin_chains(positions, seed, _WARMUP)
-    return _Problem(target.observation, target.scene, chart, transport), states
+    states, randoms = (
+        begin_chains(positions, seed, _WARMUP),
+        np.random.default_rng(seed).spawn(CHAINS),
+    )
+    problem = _Problem(target.observation, target.scene, chart, transport)
+    return jax.device_put(problem), list(map(_Chain, states, randoms))
 
 
-def _advance(problem: _Problem, states: list[HMCState]) -> tuple[list[HMCState], Segment]:
-    """One more segment of each chain, with points in the place of the positions."""
+def _point_at(problem: _Problem, position: ArrayLike) -> tuple[Point, float]:
+    points, stretches = carry_all(problem.transport, np.asarray(position)[None])
+    return np.asarray(points, float)[0], float(np.asarray(stretches)[0])
 
-    def extend(state: HMCState) -> tuple[HMCState, Segment]:
-        state, segment = extend_chain(_log_density, problem, state, _WARMUP, _SEGMENT)
-        points = carry_all(problem.transport, segment.positions)[0]
-        return state, jax.device_get(segment._replace(positions=points))
 
-    states, segments = zip(*in_parallel(extend, states), strict=True)
-    return list(states), Segment(*map(np.stack, zip(*segments, strict=True)))
+def _hopped(problem: _Problem, weighted: Weighted, chain: _Chain) -> HMCState:
+    state, random = chain
+    point, stretch = _point_at(problem, state.z)
+    moved, demanded = propose_hop(point, weighted.mixture, weighted.surrogate, random)
+    low, high = weighted.fit.target.chart.walls
+    if not ((low < moved) & (moved < high)).all():
+        return state
+    position = position_of(problem.transport, unbounded(moved, low, high))
+    energy, gradient = _energy(problem, position)
+    gain = float(state.potential_energy) + stretch - float(energy) - _point_at(problem, position)[1]
+    if not gain - demanded > -random.exponential():
+        return state
+    return state._replace(z=jnp.asarray(position), potential_energy=energy, z_grad=gradient)
+
+
+def _advance(problem: _Problem, weighted: Weighted, chain: _Chain) -> tuple[_Chain, Segment]:
+    """One more segment, with points in the place of the positions. Each draw ends with a hop."""
+    parts = []
+    for _ in range(_SEGMENT):
+        state, drawn = extend_chain(_log_density, problem, chain.state, _WARMUP, 1)
+        chain = chain._replace(state=_hopped(problem, weighted, chain._replace(state=state)))
+        _, steps, diverging = jax.device_get(drawn)
+        parts.append(Segment(_point_at(problem, chain.state.z)[0][None], steps + 1, diverging))
+    return chain, Segment(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def run_nuts(fit: Fit, seed: int, weighted: Weighted | None = None) -> Result:
@@ -83,17 +124,19 @@ def run_nuts(fit: Fit, seed: int, weighted: Weighted | None = None) -> Result:
     pilot = weighted.draws.points[
         resample(tempered(weighted.pooled.log_weights, 150), 1000, random)
     ]
-    problem, states = _begin(weighted, pilot, seed)
+    problem, chains = _begin(weighted, pilot, seed)
 
     gradients, warming, parameters, diverging = 0, _WARMUP, [], []
     with progress(label="NUTS", total=_MOST_GRADIENTS, unit=" gradients") as bar:
         while True:
-            states, segment = _advance(problem, states)
+            advanced = in_parallel(partial(_advance, problem, weighted), chains)
+            chains = [chain for chain, _ in advanced]
+            segment = Segment(*map(np.stack, zip(*(own for _, own in advanced), strict=True)))
             gradients += (spent := int(segment.steps.sum()))
             bar.update(min(spent, _MOST_GRADIENTS - bar.n))
             if (warming := warming - _SEGMENT) >= 0:
                 continue
-            points = segment.positions.reshape(CHAINS * _SEGMENT, -1).astype(float)
+            points = segment.positions.reshape(CHAINS * _SEGMENT, -1)
             parameters.append(fit.target.evaluate(points).parameters.reshape(CHAINS, _SEGMENT, -1))
             diverging.append(segment.diverging)
             columns = np.concatenate(parameters, axis=1).reshape(-1, len(Parameters._fields)).T

@@ -214,6 +214,9 @@ class Surrogate:
             points, height + unfold_all(chart, points)[1] - log_proposal, log_proposal
         )
 
+    def central(self, soft: Soft) -> Prediction:
+        return self.complete(soft, np.full((len(soft), len(self.linear.stiff)), 0.5))
+
     def doubts(self, soft: Soft) -> tuple[Weights, Weights]:
         """How wrong, in σ, the signal that is left and the place of the ridge may be."""
         inputs = _inputs(self.linear, soft)

@@ -37,17 +37,21 @@ def _bounded(transport: Transport, free: Array) -> Array:
     )
 
 
+def _bend(transport: Transport, free: Array) -> Array:
+    # The ridges are straighter in the bounded coordinates than in the free ones.
+    moved = _bounded(transport, free) - _bounded(transport, jnp.asarray(transport.mean))
+    return _features(transport.leading * moved / transport.scale) @ transport.bend
+
+
+@jax.jit
+def _straightened(transport: Transport, free: Array) -> Array:
+    return free - transport.mean - _bend(transport, free)
+
+
 def carry(transport: Transport, position: Float[Array, " dimension"]) -> tuple[Array, Array]:
     """The point for a position, and the log of the stretch there, less a constant."""
-    free = transport.root @ position
-    # The ridges are straighter in the bounded coordinates than in the free ones.
-    mean = jnp.asarray(transport.mean)
-    moved = _bounded(transport, mean + free) - _bounded(transport, mean)
-    free = (
-        transport.mean
-        + free
-        + _features(transport.leading * moved / transport.scale) @ transport.bend
-    )
+    free = jnp.add(transport.mean, transport.root @ position)
+    free += _bend(transport, free)
     stretch = jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free)
     return _bounded(transport, free), jnp.sum(jnp.where(transport.bounded, stretch, 0))
 
@@ -69,6 +73,12 @@ def within_bounds(free: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.nda
     return np.where(
         bounded, np.where(bounded, low, 0) + np.where(bounded, high - low, 1) * expit(free), free
     )
+
+
+def position_of(transport: Transport, free: Float[np.ndarray, " dimension"]) -> np.ndarray:
+    """Undo `carry`, from a point that has been made `unbounded`."""
+    offset = np.asarray(_straightened(transport, free.astype(np.float32)), float)
+    return np.linalg.solve(np.asarray(transport.root, float), offset).astype(np.float32)
 
 
 def fit_transport(
