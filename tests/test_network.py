@@ -21,8 +21,9 @@ from elvesjax.decode.summary import Frame
 from elvesjax.instrument.counting import record
 from elvesjax.instrument.presets import IDEAL, MINI_EUSO, TUS
 from elvesjax.neural.estimator import network_for
-from elvesjax.neural.mixture import Mixture, honest_widening
+from elvesjax.neural.mixture import Mixture
 from elvesjax.neural.targets import Targets
+from elvesjax.neural.widening import honest_widening
 from elvesjax.posterior.population import ZONES, benchmark_events
 from elvesjax.posterior.summary import check_against
 from elvesjax.recording.clean import clean
@@ -76,12 +77,13 @@ def test_a_mixture_samples_the_density_that_it_states():
 
 
 def test_a_mixture_that_is_too_sure_is_widened():
-    events, factors = 4000, np.array([1.3, 0.8])
-    coupling = np.tile([[0.0, 0.0], [0.75, 0.0]], (events, 1, 1, 1))
-    stated = Mixture(np.zeros((events, 1)), *np.zeros((2, events, 1, 2)), coupling)
+    events, size = 4000, TARGETS.size
+    factors, zeros = np.resize([1.3, 0.8], size), np.zeros((events, 1, size))
+    coupling = np.tile(0.75 * np.eye(size, k=-1), (events, 1, 1, 1))
+    stated = Mixture(np.zeros((events, 1)), zeros, zeros - 1.5, coupling)
     one = Mixture(*(part[0] for part in stated))
     points = factors * one.sample(np.random.default_rng(0), events)
-    assert np.exp(honest_widening(stated, points)) == pytest.approx(factors, rel=0.05)
+    assert np.exp(honest_widening(stated, points, TARGETS)) == pytest.approx(factors, rel=0.05)
 
 
 def test_the_mini_euso_network_is_accurate_and_honest():

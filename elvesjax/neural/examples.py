@@ -24,6 +24,7 @@ NOVELTIES = 3
 FAMILIAR, EXTRA_RINGS, OUTSIDE = range(NOVELTIES)
 
 _GAUSSIAN_SHARE = 0.45  # on top of an equal share for every pair of edges
+_FLAWLESS_SHARE = 0.25  # with too few of them, a network is overcautious about a good camera
 _SHORTEST_WINDOW_SHARE = 0.7
 _USUAL_TRIGGER_SHARE = 0.7
 _MOST_PULSES = 5
@@ -64,8 +65,8 @@ def _log_uniform(random: Random, low: float, high: float) -> float:
 
 
 def _sometimes(random: Random, most: float) -> float:
-    """None of a flaw in half of the events, and up to the most of it in the rest."""
-    return max(0.0, random.uniform(-most, most))
+    """None of a flaw in a third of the events, and up to the most of it in the rest."""
+    return max(0.0, random.uniform(-most / 2, most))
 
 
 def _window(random: Random, recipe: Recipe) -> tuple[int, float]:
@@ -140,6 +141,9 @@ def _recorded(
 def make_example(recipe: Recipe, quantities: dict[str, float], random: Random) -> Example:
     """Record the elve of one draw from the recipe's prior."""
     conditions = recipe.conditions
+    if random.random() < _FLAWLESS_SHARE:
+        flaws = ("background_scatter", "gain_scatter", "dead_share", "block_off_share")
+        conditions = replace(conditions, **dict.fromkeys(flaws, 0.0))  # type: ignore[arg-type]
     camera = true_camera = replace(recipe.camera, orbit=random.uniform(*conditions.orbit))
     frames, arrival = _window(random, recipe)
     quantities = quantities | {"arrival": arrival}

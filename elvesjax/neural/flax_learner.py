@@ -12,9 +12,9 @@ from elvesjax.neural.examples import FAMILIAR, OUTSIDE
 from elvesjax.neural.flax_density import first_weights, leading_log_probs, network_function
 from elvesjax.neural.flax_network import Answer
 from elvesjax.neural.lessons import Lessons, take
-from elvesjax.neural.mixture import honest_widening
 from elvesjax.neural.recipe import Recipe
-from elvesjax.neural.targets import GEOMETRY
+from elvesjax.neural.targets import GEOMETRY, Targets
+from elvesjax.neural.widening import honest_widening
 
 # Scoring the place and the axis again, on their own, spends more of the network on them. Each
 # term is a proper score, so the best answer is still the posterior.
@@ -57,7 +57,7 @@ class FlaxLearner:
             return jax.tree.map(lambda old, by: old - rate * by, weights, change), memory, loss
 
         self._step, self._loss = jax.jit(step), jax.jit(loss_of)
-        self._apply = jax.jit(apply)
+        self._apply, self._targets = jax.jit(apply), Targets.of(recipe.prior, recipe.camera)
         self._weights = first_weights(recipe)
         self._memory = jax.jit(direction.init)(self._weights)
 
@@ -74,7 +74,8 @@ class FlaxLearner:
         answer = self._apply(weights, lessons.features, lessons.edges)
         likelier = np.argmax(leading_log_probs(answer, lessons)[..., -1], axis=1)
         points = lessons.points[np.arange(len(likelier)), likelier]
-        return weights | {"widening": honest_widening(jax.device_get(answer.posterior), points)}
+        mixtures = jax.device_get(answer.posterior)
+        return weights | {"widening": honest_widening(mixtures, np.asarray(points), self._targets)}
 
     def weights(self) -> dict[str, np.ndarray]:
         return jax.device_get(self._weights)

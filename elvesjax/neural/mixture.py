@@ -6,11 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
-from scipy.special import ndtr
-
-_MASSES = np.array([0.5, 0.68, 0.8, 0.95])
-_WIDENINGS = np.linspace(-0.5, 0.5, 101)
+from jaxtyping import Array, Float
 
 
 class Mixture(NamedTuple):
@@ -42,18 +38,3 @@ class Mixture(NamedTuple):
         chosen = np.argmax(self.log_weight + random.gumbel(size=(count, len(factor))), axis=1)
         normal = random.standard_normal((count, len(identity)))
         return np.asarray(self.mean)[chosen] + np.einsum("nij,nj->ni", factor[chosen], normal)
-
-
-def honest_widening(
-    mixtures: Mixture, points: Float[ArrayLike, "event coordinate"]
-) -> Float[np.ndarray, " coordinate"]:
-    """What to add to each log scale, for intervals to hold the points as often as they claim."""
-    inverse = np.linalg.inv(np.eye(mixtures.mean.shape[-1]) + mixtures.coupling)
-    sd = np.exp(mixtures.log_scale) * np.linalg.norm(inverse, axis=-1)
-    pulls = (np.asarray(points)[:, None] - mixtures.mean) / sd
-    costs = []
-    for widening in _WIDENINGS:
-        ranks = np.sum(np.exp(mixtures.log_weight)[..., None] * ndtr(pulls / np.exp(widening)), 1)
-        covered = np.mean(np.abs(2 * ranks - 1)[..., None] < _MASSES, axis=0)
-        costs.append(np.sum((covered - _MASSES) ** 2 / (_MASSES * (1 - _MASSES)), axis=1))
-    return _WIDENINGS[np.argmin(costs, axis=0)]

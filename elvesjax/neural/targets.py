@@ -7,12 +7,14 @@ edge to learn: an axis has two points, and its density is the sum of theirs.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float
+from scipy import special
 
 from elvesjax.decode.curves import NOMINAL_LAYER
 from elvesjax.decode.summary import Frame
@@ -25,7 +27,7 @@ from elvesjax.physics.geometry import (
     point_at_altitude,
 )
 from elvesjax.physics.parameters import Parameters, Scalar
-from elvesjax.posterior.prior import Prior
+from elvesjax.posterior.prior import Marginal, Prior
 
 GEOMETRY = 4  # the leading coordinates: position and axis
 
@@ -42,6 +44,11 @@ def _squeeze(residual: Float[Array, "..."]) -> Float[Array, "..."]:
 
 def _unsqueeze(coordinate: Float[Array, "..."]) -> Float[Array, "..."]:
     return _LINEAR_REACH * jnp.sinh(coordinate / _LINEAR_REACH)
+
+
+def _at_share(marginal: Marginal, share: Any) -> Any:
+    low, high = marginal.low, marginal.high
+    return low * (high / low) ** share if marginal.logarithmic else low + (high - low) * share
 
 
 def _anchor_delay(frame: Frame, x0: Scalar, y0: Scalar, h0: Scalar, he: Scalar) -> Float[Array, ""]:
@@ -117,13 +124,8 @@ class Targets:
         azimuth = jnp.rad2deg(jnp.arctan2(point[3], point[2]) + frame.angle)
         values = {name: jnp.asarray(self.prior[name].low) for name in _ANY_CURRENT + _OF_CURRENT}
         for name, share in zip(self.bounded, ndtr(point[GEOMETRY:-1]), strict=True):
-            low, high = self.prior[name].low, self.prior[name].high
-            stretched = (
-                low * (high / low) ** share
-                if self.prior[name].logarithmic
-                else low + (high - low) * share
-            )
-            values[name] = jnp.clip(stretched, low, high)
+            marginal = self.prior[name]
+            values[name] = jnp.clip(_at_share(marginal, share), marginal.low, marginal.high)
         p = Parameters(
             x0=frame.x0 + miss.real,
             y0=frame.y0 + miss.imag,
@@ -134,6 +136,14 @@ class Targets:
         arrival = _ring_time(frame) + _TIME_SCALE * _unsqueeze(point[-1])
         p = p._replace(t0=arrival - _anchor_delay(frame, p.x0, p.y0, p.h0, p.he))
         return p, self._allows(p)
+
+    def as_printed(
+        self, index: int, values: Float[np.ndarray, "*any"]
+    ) -> Float[np.ndarray, "*any"]:
+        """A coordinate's values as those of its parameter, if it has one to itself."""
+        if not GEOMETRY <= index < self.size - 1:
+            return values
+        return _at_share(self.prior[self.bounded[index - GEOMETRY]], special.ndtr(values))
 
     def _allows(self, parameters: Parameters) -> Bool[Array, ""]:
         values = parameters._asdict() | {"distance": jnp.hypot(parameters.x0, parameters.y0)}

@@ -1,0 +1,51 @@
+"""The last step of training: widths at which the printed intervals cover as they claim."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import minimize_scalar
+from scipy.special import ndtri
+
+from elvesjax.neural.mixture import Mixture
+from elvesjax.neural.targets import Targets
+
+_MASSES = (0.5, 0.68, 0.8, 0.95)
+_DRAWS = 500
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def _miscoverage(
+    draws: Float[np.ndarray, "event draw"], truths: Float[np.ndarray, " event"]
+) -> float:
+    """How far the shortest intervals are from holding their share of the truths, as a χ²."""
+    ordered, events, total = np.sort(draws), np.arange(len(draws)), 0.0
+    for mass in _MASSES:
+        span = round(mass * _DRAWS)
+        first = np.argmin(ordered[:, span:] - ordered[:, :-span], axis=1)
+        inside = (ordered[events, first] <= truths) & (truths <= ordered[events, first + span])
+        total += (inside.mean() - mass) ** 2 / (mass * (1 - mass))
+    return total
+
+
+def honest_widening(
+    mixtures: Mixture, points: Float[np.ndarray, "event coordinate"], targets: Targets
+) -> Float[np.ndarray, " coordinate"]:
+    """What to add to each log scale, for the mixtures to suit these true points."""
+    inverse = np.linalg.inv(np.eye(targets.size) + mixtures.coupling)
+    sds = np.exp(mixtures.log_scale) * np.linalg.norm(inverse, axis=-1)
+    # Evenly spread draws: among so few random ones, the shortest interval would be too short.
+    steps = np.arange(_DRAWS) + 0.5
+    normal = ndtri(steps * _GOLDEN % 1)
+    ends = np.cumsum(np.exp(mixtures.log_weight), axis=1)[:, None, :-1]
+    parts = np.sum(steps[:, None] / _DRAWS > ends, axis=-1)
+
+    def best(index: int) -> float:
+        mean, sd = (np.take_along_axis(a[..., index], parts, 1) for a in (mixtures.mean, sds))
+        truths = targets.as_printed(index, points[:, index])
+
+        def cost(widening: float) -> float:
+            draws = mean + np.exp(widening) * sd * normal
+            return _miscoverage(targets.as_printed(index, draws), truths)
+
+        return minimize_scalar(cost, bounds=(-0.5, 0.5), options={"xatol": 0.005}).x
+
+    return np.array([best(index) for index in range(targets.size)])
