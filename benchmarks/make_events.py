@@ -13,9 +13,13 @@ from pathlib import Path
 import numpy as np
 
 from elvesjax.files import atomic_path
+from elvesjax.instrument.counting import record
+from elvesjax.instrument.presets import MINI_EUSO
 from elvesjax.physics.parameters import Parameters
 from elvesjax.posterior.population import BENCHMARK_FRAMES, ZONES, BenchmarkEvent, benchmark_events
 from elvesjax.progress import progress
+from elvesjax.recording.recording import Recording
+from elvesjax.validation.cases import Case
 from tests.brute_force import brute_force
 
 
@@ -25,6 +29,12 @@ def load_event(path: Path) -> tuple[BenchmarkEvent, np.ndarray]:
         parameters = Parameters(**json.loads(str(stored["parameters"])))
         signal = stored["cube"].astype(np.float32) * parameters.peak
         return BenchmarkEvent(parameters, float(stored["background"])), signal
+
+
+def stored_case(path: Path, seed: int) -> Case:
+    """A stored event as Mini-EUSO records it."""
+    (truth, background), signal = load_event(path)
+    return Case(Recording(record(signal, background, MINI_EUSO, seed), MINI_EUSO), truth)
 
 
 def main() -> None:

@@ -1,22 +1,25 @@
 """Accuracy, calibration and cost of the methods of inference, on brute-force model events.
 
     python -m benchmarks.methods population FOLDER [--method auto] [--count 50] [--log FILE]
+    python -m benchmarks.methods tus [--count 50]
     python -m benchmarks.methods paper [--methods auto nuts abc kinematic]
 
 `population` takes `--count` events a zone from a folder that `benchmarks.make_events` has filled.
 With `--log` it carries on where it stopped, and `--against` sets it beside another method's log.
-`paper` is the paper's central event with he known.
+`tus` takes fresh events with Gaussian edges from the TUS network's recipe, flaws and all, which the
+package's own integral makes. `paper` is the paper's central event with he known.
 """
 
 import argparse
 import json
 import time
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 import elvesjax
-from benchmarks.make_events import load_event
+from benchmarks.make_events import stored_case
 from elvesjax.cli.cache import keep_compiled_code
 from elvesjax.inference.limit import cramer_rao
 from elvesjax.instrument.counting import record
@@ -27,6 +30,7 @@ from elvesjax.posterior.result import strict_json
 from elvesjax.posterior.summary import check_against, estimates
 from elvesjax.progress import progress
 from elvesjax.recording.recording import Recording
+from elvesjax.validation.cases import Case, recipe_cases
 from tests.brute_force import brute_force
 
 PAPER_EVENT = Parameters()
@@ -37,16 +41,14 @@ def paper_recording() -> Recording:
     return Recording(values, MINI_EUSO)
 
 
-def measure(path: Path, seed: int, **settings: object) -> dict:
-    (truth, background), signal = load_event(path)
-    recording = Recording(record(signal, background, MINI_EUSO, seed), MINI_EUSO)
-    start = time.process_time()
+def measure(event: str, case: Case, seed: int, **settings: object) -> dict:
+    (recording, truth, _), start = case, time.process_time()
     result = elvesjax.reconstruct(recording, seed=seed, **settings)
-    row = {"event": path.stem, "status": result.status, "method": result.method}
+    row = {"event": event, "status": result.status, "method": result.method}
     row |= {"current": result.current, "seconds": result.seconds}
     row |= {"processor": time.process_time() - start, "diagnostics": result.diagnostics}
     if result.draws:
-        prior = elvesjax.Prior.default(MINI_EUSO)
+        prior = elvesjax.Prior.default(recording.camera)
         limits = estimates(cramer_rao(result.event, truth, prior, count=4000))
         checks = check_against(result.draws, truth._asdict())
         row["checks"] = {
@@ -72,7 +74,7 @@ def print_population(rows: list[dict]) -> None:
             print(
                 f"{key}: median {np.median(values):.4g}, 95% under {np.quantile(values, 0.95):.4g}"
             )
-    names = [name for name in answered[0]["checks"] if name != "z0"]
+    names = [name for name in Parameters._fields if len(column(name, "sd"))]
     print("\nparameter   95% coverage  median width / limit")
     for name in names:
         ratio = np.median(column(name, "sd") / column(name, "limit"))
@@ -91,12 +93,14 @@ def read_log(log: Path | None) -> list[dict]:
 
 
 def print_agreement(rows: list[dict], others: list[dict]) -> None:
-    theirs = {row["event"]: row.get("checks", {}) for row in others}
+    """Compare the fits of the same events with the same current."""
+    theirs = {(row["event"], row["current"]): row.get("checks", {}) for row in others}
     pairs = [
         (own, other)
         for row in rows
         for name, own in row.get("checks", {}).items()
-        if (other := theirs.get(row["event"], {}).get(name)) and own["truth"] == other["truth"]
+        if (other := theirs.get((row["event"], row["current"]), {}).get(name))
+        and own["truth"] == other["truth"]
     ]
     shifts = [abs(own["error"] - other["error"]) / other["sd"] for own, other in pairs]
     widths = np.quantile([own["sd"] / other["sd"] for own, other in pairs], [0, 0.5, 1])
@@ -113,7 +117,9 @@ def population(arguments: argparse.Namespace) -> None:
     names = [f"{zone}_{index:03d}" for index in indices for zone in ZONES]
     for seed, name in enumerate(progress(names, label="events"), arguments.first * len(ZONES)):
         if name not in done:
-            rows.append(measure(arguments.folder / f"{name}.npz", seed, **settings))
+            rows.append(
+                measure(name, stored_case(arguments.folder / f"{name}.npz", seed), seed, **settings)
+            )
             if log:
                 with log.open("a") as stream:
                     print(json.dumps(rows[-1]), file=stream)
@@ -121,6 +127,18 @@ def population(arguments: argparse.Namespace) -> None:
     print_population(rows)
     if arguments.against:
         print_agreement(rows, read_log(arguments.against))
+
+
+def tus(arguments: argparse.Namespace) -> None:
+    cases = recipe_cases(elvesjax.load_network("tus").recipe, range(10**6), seed=7)
+    chosen = islice((case for case in cases if case.edges == ("gaus", "gaus")), arguments.count)
+    rows = [
+        measure(f"tus_{seed}", case, seed, effective_draws=300)
+        for seed, case in enumerate(progress(chosen, label="events", total=arguments.count))
+    ]
+    for title, uneven in (("Even gains", False), ("\nUneven gains", True)):
+        print(title)
+        print_population([row for row in rows if bool(row["diagnostics"].get("gain_sd")) == uneven])
 
 
 def paper_row(name: str, draws: dict, seconds: float, calls: object) -> str:
@@ -166,6 +184,9 @@ def main() -> None:
     many.add_argument("--effective-draws", type=int, default=1000)
     many.add_argument("--log", type=Path, help="one line of JSON per event")
     many.set_defaults(run=population)
+    flawed = studies.add_parser("tus")
+    flawed.add_argument("--count", type=int, default=50)
+    flawed.set_defaults(run=tus)
     one = studies.add_parser("paper")
     one.add_argument("--methods", nargs="+", default=["auto", "nuts", "abc", "kinematic"])
     one.set_defaults(run=paper)

@@ -5,25 +5,14 @@ python -m benchmarks.network FOLDER [--checkpoint FILE ...] [--limits 200]
 """
 
 import argparse
-from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.make_events import load_event
-from elvesjax.instrument.counting import record
-from elvesjax.instrument.presets import MINI_EUSO
+from benchmarks.make_events import stored_case
 from elvesjax.neural.checkpoint import describe
 from elvesjax.neural.estimator import load_network
 from elvesjax.progress import progress
-from elvesjax.recording.recording import Recording
-from elvesjax.validation.cases import Case
 from elvesjax.validation.network import score_cases
 from elvesjax.validation.tables import accuracy_table, calibration_table, figures_of
-
-
-def stored_cases(paths: list[Path]) -> Iterator[Case]:
-    for seed, path in enumerate(progress(paths, label="events")):
-        (truth, background), signal = load_event(path)
-        yield Case(Recording(record(signal, background, MINI_EUSO, seed), MINI_EUSO), truth)
 
 
 def main() -> None:
@@ -35,7 +24,8 @@ def main() -> None:
     arguments = parser.parse_args()
     by_number = sorted(arguments.folder.glob("*.npz"), key=lambda path: path.stem.split("_")[::-1])
     for checkpoint in arguments.checkpoint:
-        cases = stored_cases(by_number[: arguments.events])
+        paths = progress(by_number[: arguments.events], label="events")
+        cases = (stored_case(path, seed) for seed, path in enumerate(paths))
         figures = figures_of(score_cases(load_network(checkpoint), cases, 0, arguments.limits))
         print(checkpoint, describe(checkpoint)["training"] if Path(checkpoint).is_file() else "")
         print(accuracy_table(figures), calibration_table(figures), sep="\n\n")

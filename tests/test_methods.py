@@ -11,14 +11,17 @@ from numpyro.infer.util import log_density
 
 import elvesjax
 from elvesjax import ElvesError, Parameters, Prior, Recording
+from elvesjax.free_current.fit import best_free_fit
 from elvesjax.inference import auto
 from elvesjax.inference.cells import Cells
 from elvesjax.inference.limit import cramer_rao
 from elvesjax.instrument.counting import record, undo_pile_up
-from elvesjax.instrument.presets import MINI_EUSO
+from elvesjax.instrument.presets import MINI_EUSO, TUS
+from elvesjax.methods import make_plan, simple_fit
+from elvesjax.options import Options
 from elvesjax.posterior.summary import check_against, estimates
 from elvesjax.recording.clean import clean
-from tests.brute_force import brute_force
+from tests.brute_force import TUS_OPTICS, brute_force
 
 TRUTH = Parameters(70, -30, 12, 90, 55, 130, 9, 22, -1350, 0.8, 0.7, 30)
 # Every third pixel: a camera that has no network, and is quick to simulate.
@@ -183,3 +186,29 @@ def test_the_numpyro_model_prefers_the_truth():
 def test_impossible_options_are_refused(options, message):
     with pytest.raises(ElvesError, match=message):
         elvesjax.reconstruct(recording(SPARSE), **options)
+
+
+UNEVEN_TRUTH = Parameters(143, -9, 15, 92, 77, 103, 5, 6, -1761, 0.25, 0.7, 800)
+
+
+@cache
+def uneven_tus():
+    tubes = np.kron([[0.2, -0.1], [-0.2, 0.1]], np.ones((8, 8)))
+    gains = np.exp(tubes + 0.25 * np.random.default_rng(0).normal(size=TUS.shape))
+    signal = gains * brute_force(UNEVEN_TRUTH._asdict(), optics=TUS_OPTICS, frames=256)
+    return Recording(record(signal, 5.0, TUS, 0), TUS)
+
+
+def test_very_uneven_gains_keep_the_simple_current_and_cast_doubt_on_the_axis():
+    result = elvesjax.reconstruct(uneven_tus(), effective_draws=100)
+    assert (result.status, result.current) == ("ok", "gaus,gaus")
+    assert "another dipole" in " ".join(result.warnings)
+    assert worst_pull(result, UNEVEN_TRUTH) < 3.5
+
+
+def test_very_uneven_gains_do_not_absorb_the_free_current():
+    (sighting,) = elvesjax.find_elves(uneven_tus())
+    plan = make_plan(sighting, Options(current="free"))
+    fit = best_free_fit(simple_fit(plan)[0], sighting.ring, plan.options.free_prior(plan.default))
+    assert fit.misfit.reason is None
+    assert fit.elve["x0"] == pytest.approx(UNEVEN_TRUTH.x0, abs=1)

@@ -69,13 +69,14 @@ def smooth_root(knots: Knots, sizes: Powers, length: float) -> Square:
     return sizes[:, None] * np.linalg.cholesky(correlation)
 
 
-def likeliest_penalty(knots: Knots, gram: Square, match: Powers) -> Square:
+def likeliest_penalty(knots: Knots, gram: Square, match: Powers, least: float) -> Square:
     """The prior that best predicts the data, as the matrix that whitens a waveform.
 
-    The log likelihood of powers w is match·w − w·gram·w / 2.
+    The log likelihood of powers w is match·w − w·gram·w / 2. Their size is taken as at `least`
+    so many envelopes.
     """
     envelope = knots.envelope
-    size = max(match @ envelope, 1e-6) / (envelope @ gram @ envelope + 1e-30)
+    size = max(match @ envelope / (envelope @ gram @ envelope + 1e-30), least, 1e-6)
     amplitudes = size * np.geomspace(0.3, 10, 16)[:, None]
     candidates = []
     for length in _LENGTHS:

@@ -26,7 +26,9 @@ def why_free(simple: Fit[PulseTarget], prior: Prior) -> str | None:
     if simple.misfit.reason:
         return simple.misfit.reason
     observation, current, elve = simple.observation, simple.scene.current, simple.elve
-    signal, gain_sd = np.asarray(observation.reference), float(np.asarray(observation.gain_sd))
+    # In a bright event, uneven gains within a pool would pass for another shape.
+    signal = np.asarray(observation.gain) * np.asarray(observation.reference)
+    gain_sd = float(np.asarray(observation.gain_sd))
     target = free_target(simple.event, simple.scene, prior, elve, signal, gain_sd)
     point, knots, pooled = target.locate(elve), target.responder.knots, target.pools.of(signal)
     residual, strength = (target.data - pooled).ravel(), np.linalg.norm(pooled)

@@ -66,6 +66,13 @@ def _response(
     return scale * kernel, t0, design
 
 
+def _root(design: Float[np.ndarray, "pool knot"], penalty: Square) -> Square:
+    try:
+        return np.linalg.cholesky(design.T @ design + penalty.T @ penalty)
+    except np.linalg.LinAlgError:  # a very bright event's penalty is below float32's rounding
+        return np.linalg.cholesky(design.T.astype(float) @ design + penalty.T @ penalty)
+
+
 @dataclass(frozen=True)
 class FreeTarget(Target):
     """Its signal is the pools, then the waveform as its prior weighs it, then that charge."""
@@ -79,7 +86,7 @@ class FreeTarget(Target):
 
     def solve(self, settings: Settings) -> Solution:
         kernel, t0, design = _response(self.responder, self.pools, settings)
-        root = np.linalg.cholesky(design.T @ design + self.penalty.T @ self.penalty)
+        root = _root(design, self.penalty)
         match = (self.data.ravel().astype(np.float32) @ design).astype(float)
         pull = solve_triangular(root, match, lower=True, check_finite=False)
         return Solution(kernel, t0, design, root, pull, _non_negative(root, pull))
@@ -165,8 +172,12 @@ def free_target(
     responder = Responder.along(passage, scene, knots, prior["h0"].high, thin)
     pools = make_pools(event, responder, signal, gain_sd, temperature)
     data = pools.of(as_curves(event.excess))
-    design = _response(responder, pools, settings_of(elve))[2].astype(float)
-    penalty = likeliest_penalty(knots, design.T @ design, data.ravel() @ design)
+    kernel, _, design = _response(responder, pools, settings_of(elve))
+    design, least = design.astype(float), 0.0
+    if gain_sd:  # open gains can hide the waveform's size from the pools
+        unit = responder.signal(kernel, knots.envelope)
+        least = 0.5 * float(np.vdot(unit, signal) / np.vdot(unit, unit))
+    penalty = likeliest_penalty(knots, design.T @ design, data.ravel() @ design, least)
     chart = chart_around(prior.updated(OF_WAVEFORM), elve, _NO_FORMS)
     target = FreeTarget(responder, pools, data, penalty / LOOSENING, chart)
     at_zero = np.average(target.solve(settings_of(elve)).powers == 0, weights=knots.envelope**2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from elvesjax.inference.likelihood import Observation, StudentT
 from elvesjax.inference.misfit import Misfit
-from elvesjax.inference.nuisance import as_cube, fit_noise
+from elvesjax.inference.nuisance import BLINDING_GAIN_SD, as_cube, fit_noise
 from elvesjax.posterior.draws import Draws
 from elvesjax.posterior.result import Result
 from elvesjax.recording.event import Event
@@ -50,10 +50,15 @@ def judged_result(
     notes = [message] if message else []
     if not misfit.reason and widening > 1.1:
         notes.append(widened)
-    if gain_sd > _NOTABLE_GAIN_SD:
+    stray = f"The pixels' gains stray from the model as if by {gain_sd:.0%} each"
+    if gain_sd > BLINDING_GAIN_SD:
         notes.append(
-            f"The pixels' gains stray from the model as if by {gain_sd:.0%} each, which the "
-            "intervals allow for. A flat field (--flat-field) may narrow them."
+            f"{stray}. Quite another dipole may then fit as well, outside the intervals of alpha0, "
+            "phi0 and peak. Give a flat field (--flat-field), or take those from --method npe."
+        )
+    elif gain_sd > _NOTABLE_GAIN_SD:
+        notes.append(
+            f"{stray}, which the intervals allow for. A flat field (--flat-field) may narrow them."
         )
     quality = {
         "chi2_bins": misfit.chi2_bins,

@@ -13,7 +13,7 @@ from elvesjax.decode.ring import Ring
 from elvesjax.inference.chart import Chart, Point, chart_around
 from elvesjax.inference.likelihood import Observation
 from elvesjax.inference.misfit import Misfit, measure_misfit
-from elvesjax.inference.nuisance import observe, refit
+from elvesjax.inference.nuisance import BLINDING_GAIN_SD, observe, reference_log_likelihood, refit
 from elvesjax.inference.passage import passage_times
 from elvesjax.inference.scene import Scene, make_scene, mended, pixel_brightness
 from elvesjax.inference.starts import AXES, ring_starts
@@ -172,6 +172,22 @@ def _with_other_echo(fit: Fit[PulseTarget]) -> Fit[PulseTarget]:
     return replace(fit, rivals=(*fit.rivals, target.elve_at(point)))
 
 
+def _with_other_axes(fit: Fit[PulseTarget]) -> Fit[PulseTarget]:
+    """Loose gains leave the dipole to the echo alone, which allows a few separate axes."""
+    target, best = fit.target, fit
+    loose = float(np.asarray(fit.observation.gain_sd)) > BLINDING_GAIN_SD
+    if not loose or fit.misfit.reason or "alpha0" not in target.chart.names:
+        return fit
+    ends: list[Elve] = []
+    for alpha0, phi0 in AXES[::2]:
+        turned = {**fit.elve, "alpha0": alpha0, "phi0": phi0}
+        start = _allowed(turned, fit.event, fit.scene, target.chart.prior)
+        other = fit.restart(start, ())
+        ends.append(other.elve)
+        best = max(best, other, key=lambda each: reference_log_likelihood(each.observation))
+    return replace(best, rivals=(fit.elve, *fit.rivals, *ends))
+
+
 def best_fit(
     event: Event, ring: Ring, prior: Prior, current: Current, guesses: Sequence[Elve] = ()
 ) -> Fit[PulseTarget]:
@@ -187,7 +203,7 @@ def best_fit(
             return _with_other_echo(fit)
         ends = [fit.elve]
     ends = _uphill([*ends, *_from_ring(event, ring, scene, prior)], event, scene, prior)
-    return _with_other_echo(settle(event, scene, prior, ends[0], ends[1:]))
+    return _with_other_axes(_with_other_echo(settle(event, scene, prior, ends[0], ends[1:])))
 
 
 def covariance(target: Target, fisher: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:

@@ -28,6 +28,7 @@ _NOISE_BOUNDS = np.log([[0.3, 0.05, 3.0], [30.0, 100.0, 200.0]])
 _MOST_NOISE_BINS = 60_000
 _PATCHES = (1, 4, 8)  # sides of the blocks of pixels whose gains may err together
 _LARGEST_GAIN_SD = 0.7
+BLINDING_GAIN_SD = 0.25  # beyond it, the pattern of brightness hardly tells one dipole from another
 
 terms_of = jax.jit(bin_terms)
 

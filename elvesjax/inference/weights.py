@@ -32,7 +32,7 @@ def pareto_k(log_weights: Weights) -> float:
     """The shape of the weights' tail, by the estimator of Zhang and Stephens. Under 0.7 is good."""
     count = int(np.ceil(min(len(log_weights) / 5, 3 * np.sqrt(len(log_weights)))))
     largest = np.exp(np.sort(log_weights)[-count - 1 :] - log_weights.max())
-    tail = (largest[1:] - largest[0])[largest[1:] > largest[0]]
+    tail = (largest[1:] - largest[0])[largest[1:] > largest[0] + 1e-100]  # or 1 / tail overflows
     if len(tail) < 5:
         return np.nan
     size, nodes = len(tail), 30 + int(np.sqrt(len(tail)))
