@@ -199,7 +199,7 @@ def uneven_tus():
     return Recording(record(signal, 5.0, TUS, 0), TUS)
 
 
-def test_very_uneven_gains_keep_the_simple_current_and_cast_doubt_on_the_axis():
+def test_very_uneven_gains_keep_the_simple_current_and_bring_a_warning():
     result = elvesjax.reconstruct(uneven_tus(), effective_draws=100)
     assert (result.status, result.current) == ("ok", "gaus,gaus")
     assert "another dipole" in " ".join(result.warnings)

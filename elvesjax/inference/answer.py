@@ -53,8 +53,9 @@ def judged_result(
     stray = f"The pixels' gains stray from the model as if by {gain_sd:.0%} each"
     if gain_sd > BLINDING_GAIN_SD:
         notes.append(
-            f"{stray}. Quite another dipole may then fit as well, outside the intervals of alpha0, "
-            "phi0 and peak. Give a flat field (--flat-field), or take those from --method npe."
+            f"{stray}. The intervals may then be too tight, and quite another dipole may fit as "
+            "well. Give a flat field (--flat-field), or use --method npe, which is trained on "
+            "uneven gains."
         )
     elif gain_sd > _NOTABLE_GAIN_SD:
         notes.append(

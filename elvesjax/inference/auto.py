@@ -35,6 +35,8 @@ def network_offset(network: Draws, final: Draws) -> dict[str, Any]:
         del medians["t0"]
     checks, final = check_against(network, medians), tidy_draws(final)
     free = [name for name, check in checks.items() if check.sd > 0 and np.ptp(final[name]) > 0]
+    if not free:  # a failed run can end with one draw
+        return {}
     widths = [checks[name].sd / np.std(final[name]) for name in free]
     return {
         "network_offset_km": np.hypot(checks["x0"].error, checks["y0"].error),
