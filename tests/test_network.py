@@ -28,6 +28,7 @@ from elvesjax.posterior.population import ZONES, benchmark_events
 from elvesjax.posterior.summary import check_against
 from elvesjax.recording.clean import clean
 from elvesjax.recording.recording import Recording
+from elvesjax.validation.cases import recipe_cases
 from tests.brute_force import TUS_OPTICS, brute_force
 
 SHIPPED = Path(__file__).parents[1] / "checkpoints" / "mini-euso.safetensors"
@@ -102,12 +103,19 @@ def test_the_mini_euso_network_is_accurate_and_honest():
     assert np.mean(inside) > 0.9
 
 
-def test_the_tus_network_finds_the_discharge():
-    truth = Parameters(-70, 110, 6, 88, 20, 40, 10, 22, -1715, 0.3, 0.5, 200)
-    event = event_of(truth, 5.0, TUS, optics=TUS_OPTICS, frames=256)
-    checks = check_against(network_for(TUS).posterior(event).draws, truth._asdict())
-    assert np.hypot(checks["x0"].error, checks["y0"].error) < 13
-    assert checks["x0"].inside and checks["y0"].inside
+def test_the_tus_network_is_accurate_and_honest():
+    # Intervals hold over the prior, not for one elve, so the elves are drawn from it.
+    network, misses, places = network_for(TUS), [], []
+    for recording, truth, (rise, decay) in recipe_cases(network.recipe, range(30), seed=22):
+        optics = replace(TUS_OPTICS, orbit=recording.camera.orbit)
+        options = {"optics": optics, "frames": 256, "rise": rise, "decay": decay}
+        event = event_of(truth, 5.0, recording.camera, **options)
+        checks = check_against(network.posterior(event).draws, truth._asdict())
+        misses.append(np.hypot(checks["x0"].error, checks["y0"].error) / np.hypot(*truth[:2]))
+        places += [checks["x0"], checks["y0"]]
+    assert np.median(misses) < 0.03
+    assert np.mean([check.inside for check in places]) > 0.85
+    assert 0.65 < np.sqrt(np.mean([(check.error / check.sd) ** 2 for check in places])) < 1.35
 
 
 def test_the_seed_fixes_the_draws_and_the_density_follows_them():
