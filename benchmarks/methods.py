@@ -162,12 +162,15 @@ def paper(arguments: argparse.Namespace) -> None:
         print(f"    {strict_json(result.diagnostics)}", flush=True)
         own = {name: each for name, each in result.summary().items() if each["sd"]}
         first = first or own
-        shifts = [
-            abs(own[n]["median"] - first[n]["median"]) / first[n]["sd"] for n in own if n != "phi0"
-        ]
+        alike = own.keys() - {"t0"} if method == "kinematic" else own  # its t0 is another time
+        shift, name = max(
+            (abs(own[n]["median"] - first[n]["median"]) / first[n]["sd"], n)
+            for n in alike
+            if n != "phi0"
+        )
         widths = [own[name]["sd"] / first[name]["sd"] for name in own]
         print(
-            f"    against {arguments.methods[0]}: medians within {max(shifts):.2f}σ, "
+            f"    against {arguments.methods[0]}: medians within {shift:.2f}σ ({name}), "
             f"widths {min(widths):.2f} to {max(widths):.2f} times"
         )
 
