@@ -44,6 +44,17 @@ def test_auto_goes_on_to_the_free_current_and_finds_the_pulses(tmp_path):
     assert elvesjax.load_result(tmp_path / "free.nc").waveform.pulses == pulses
 
 
+def test_sharp_pulses_without_an_echo_leave_the_height_open():
+    # An echo on the ring would fit as well, and would pin the source to the ground.
+    truth = Parameters(x0=140, y0=-60, tau_r=6, tau_d=15, t0=-1400)
+    sharp = recording(truth, "lin", "exp", ((0, 1), (60, 1)))
+    result = elvesjax.reconstruct(sharp, current="free", effective_draws=100)
+    checks = check_against(result.draws, truth._asdict())
+    assert checks["h0"].sd > 1
+    for name in ("x0", "y0", "h0", "he"):
+        assert abs(checks[name].error) < 3 * checks[name].sd, name
+
+
 def test_a_wrong_shape_that_is_insisted_on_is_a_poor_fit_with_wide_intervals():
     wrong = recording(ELVE, "exp", "lin", TRAIN)
     result = elvesjax.reconstruct(wrong, current="gaus,gaus", effective_draws=50)

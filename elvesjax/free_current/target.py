@@ -5,10 +5,13 @@ one under its prior. That geometry is then charged for the freedom that the wave
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpy.polynomial.chebyshev import chebpts1, chebvander2d
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
@@ -30,11 +33,14 @@ OF_WAVEFORM = {"tau_r": 1.0, "tau_d": 1.0, "t0": 0.0, "peak": 1.0}
 # layer's thickness. The geometry is inferred under one that is this many times looser.
 LOOSENING = 3.0
 _NO_FORMS = Rendered(*np.ones(5))
+_BLURS = ("psf", "layer_sigma")
+_DEGREE = 3  # of the polynomial in each, which spares every call a second kernel
 
 
 class Solution(NamedTuple):
     """The best waveform for one geometry."""
 
+    settings: Settings
     kernel: Kernel
     t0: float  # of knot 0
     design: Float[np.ndarray, "pool knot"]
@@ -82,6 +88,7 @@ class FreeTarget(Target):
     data: Pooled
     penalty: Square
     chart: Chart
+    near: Elve  # stands for the whole geometry in `_blur_charges`
     spikiness: float = 0.0  # 0 to 1, by how much of the bright waveform is held at zero
 
     def solve(self, settings: Settings) -> Solution:
@@ -89,7 +96,7 @@ class FreeTarget(Target):
         root = _root(design, self.penalty)
         match = (self.data.ravel().astype(np.float32) @ design).astype(float)
         pull = solve_triangular(root, match, lower=True, check_finite=False)
-        return Solution(kernel, t0, design, root, pull, _non_negative(root, pull))
+        return Solution(settings, kernel, t0, design, root, pull, _non_negative(root, pull))
 
     def solve_at(self, point: Point) -> Solution:
         return self.solve(unfold_all(self.chart, point[None])[0][0])
@@ -99,16 +106,49 @@ class FreeTarget(Target):
         padding = np.zeros(-(len(weighed) + 1) % width)
         return np.concatenate([pooled.ravel(), weighed, padding, [charge]]).reshape(-1, width)
 
+    def _noise_charge(self, root: Square) -> float:
+        held = solve_triangular(root, self.penalty.T, lower=True, check_finite=False)
+        return np.sum(held**2) / 2
+
+    def _blur_terms(self, settings: Settings) -> Float[np.ndarray, " term"]:
+        own, prior = Parameters(*np.asarray(settings))._asdict(), self.chart.prior
+        psf, layer = (
+            2 * (own[name] - prior[name].low) / (prior[name].high - prior[name].low + 1e-9) - 1
+            for name in _BLURS
+        )
+        return chebvander2d(psf, layer, [_DEGREE * (not prior[name].fixed) for name in _BLURS])[0]
+
+    @cached_property
+    def _blur_charges(self) -> Float[np.ndarray, " term"]:
+        """What Laplace's volume adds to the noise's charge without an echo, by `_blur_terms`."""
+
+        def excess(settings: Settings) -> float:
+            root = _root(_response(self.responder, self.pools, settings)[2], self.penalty)
+            return -np.log(np.diag(root)).sum() - self._noise_charge(root)
+
+        prior, places = self.chart.prior, chebpts1(_DEGREE + 1)
+        values = [
+            np.unique(np.interp(places, [-1, 1], [prior[name].low, prior[name].high]))
+            for name in _BLURS
+        ]
+        nodes = [
+            settings_of({**self.near, "reflection": 0.0, **dict(zip(_BLURS, each, strict=True))})
+            for each in product(*values)
+        ]
+        return np.linalg.solve(list(map(self._blur_terms, nodes)), in_parallel(excess, nodes))
+
     def _charge(self, solution: Solution) -> float:
         """What the waveform's freedom costs in log likelihood, less a constant.
 
         Under a loose prior, Laplace's volume favours whatever blurs the signal, by up to 4σ. So a
         smooth waveform pays only for the noise that it can absorb: half its degrees of freedom.
-        A spiky one presses against zero and favours sharpness, which the volume then offsets.
+        A spiky one presses against zero and favours sharpness, which the volume then offsets. That
+        is for the optics and the layer alone: it would reward an echo on the ring by 20 nats.
         """
-        held = solve_triangular(solution.root, self.penalty.T, lower=True, check_finite=False)
-        volume = -np.log(np.diag(solution.root)).sum()
-        return self.spikiness * volume + (1 - self.spikiness) * np.sum(held**2) / 2
+        charge = self._noise_charge(solution.root)
+        if self.spikiness:
+            charge += self.spikiness * self._blur_terms(solution.settings) @ self._blur_charges
+        return charge
 
     def _signal(self, solution: Solution) -> np.ndarray:
         pooled = solution.design @ solution.powers.astype(np.float32)
@@ -179,6 +219,6 @@ def free_target(
         least = 0.5 * float(np.vdot(unit, signal) / np.vdot(unit, unit))
     penalty = likeliest_penalty(knots, design.T @ design, data.ravel() @ design, least)
     chart = chart_around(prior.updated(OF_WAVEFORM), elve, _NO_FORMS)
-    target = FreeTarget(responder, pools, data, penalty / LOOSENING, chart)
+    target = FreeTarget(responder, pools, data, penalty / LOOSENING, chart, elve)
     at_zero = np.average(target.solve(settings_of(elve)).powers == 0, weights=knots.envelope**2)
     return replace(target, spikiness=min(3 * float(at_zero), 1.0))
