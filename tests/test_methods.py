@@ -13,6 +13,7 @@ import elvesjax
 from elvesjax import ElvesError, Parameters, Prior, Recording
 from elvesjax.free_current.fit import best_free_fit
 from elvesjax.inference import auto
+from elvesjax.inference.abc import valley_warning
 from elvesjax.inference.cells import Cells
 from elvesjax.inference.limit import cramer_rao
 from elvesjax.instrument.counting import record, undo_pile_up
@@ -100,6 +101,12 @@ def test_abc_agrees_with_the_likelihood():
     assert result.status == "ok" and worst_pull(result) < 3.5
     # Summaries that are 1.25 times wider scatter by 0.75σ about the exact answer.
     assert_agree(result, result_of(), 2.0, (0.8, 1.5))
+
+
+def test_abc_warns_of_other_valleys_far_from_nadir():
+    near = result_of("abc")
+    assert "one start" not in " ".join(near.warnings)
+    assert "--method auto" in valley_warning({**near.draws, "x0": near.draws["x0"] + 300})
 
 
 def test_abc_weighs_no_cell_by_its_own_count():

@@ -21,6 +21,7 @@ from elvesjax.inference.weights import effective_size, resample
 from elvesjax.instrument.pixel_index import index_pixels
 from elvesjax.physics.current import Current
 from elvesjax.physics.parameters import Parameters
+from elvesjax.posterior.draws import Draws
 from elvesjax.posterior.prior import Prior
 from elvesjax.posterior.result import Result
 from elvesjax.recording.event import Event
@@ -30,6 +31,7 @@ PARTICLES = 1000
 _DRAWS = 2000
 _MISFIT_SIGMA, _MISFIT_SHARE = 5.0, 0.03
 _COARSE = 6.0  # a tolerance that the regression cannot be trusted to remove
+_FAR = 200.0  # km from nadir, beyond which separate dipoles and echoes fit alike
 
 _fire = jax.jit(fire_beams, static_argnames="frames")
 
@@ -125,6 +127,15 @@ def abc_problem(event: Event, ring: Ring, prior: Prior, current: Current) -> Pro
     return Problem(cells, whole, scene, chart, chart.locate(start, rendered))
 
 
+def valley_warning(draws: Draws) -> str | None:
+    if np.median(np.hypot(draws["x0"], draws["y0"])) < _FAR:
+        return None
+    return (
+        "ABC follows one start. So far from nadir it can settle on the wrong dipole or echo, with "
+        "tight intervals. Check it against --method auto."
+    )
+
+
 def _judged(problem: Problem, population: Population, random: np.random.Generator) -> Result:
     cells, size = problem.cells, effective_size(population.log_weights)
     unique, chosen = np.unique(
@@ -169,12 +180,13 @@ def _judged(problem: Problem, population: Population, random: np.random.Generato
     model = render_elve(
         dict(zip(Parameters._fields, parameters[best], strict=True)), problem.whole
     )[0]
+    draws = dict(zip(Parameters._fields, parameters[chosen].T, strict=True))
     return Result(
         status="poor_fit" if message else "ok",
         method="abc",
-        draws=dict(zip(Parameters._fields, parameters[chosen].T, strict=True)),
+        draws=draws,
         diagnostics=diagnostics,
-        warnings=(message,) if message else (),
+        warnings=tuple(filter(None, [message, valley_warning(draws)])),
         message=message,
         model=as_cube(model, cells.event),
     )
