@@ -111,7 +111,7 @@ def test_a_whole_step_of_each_sampler_lowers_for_cuda(sampler):
     points = random.uniform(0.1, 0.9, (512, len(space.low)))
     step, given = partial(evaluate_batch, posterior), points
     if sampler == "ridge":
-        step = partial(ridge_step, posterior, ridge.rows)
+        step = partial(ridge_step, posterior, [ridge.rows])
     if sampler == "nuts":
         transport, starts = fit_transport(points, 0 * points[0], 0 * points[0] + 1, ~ridge.stiff)
         whitened = Whitened(posterior, transport)

@@ -9,6 +9,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 from scipy.stats import genpareto
 
+from elvesjax.samplers.copula import fit_copula
 from elvesjax.samplers.density import Evaluation, Space
 from elvesjax.samplers.importance import ImportanceSettings, importance_sample
 from elvesjax.samplers.levenberg_marquardt import FitSettings, levenberg_marquardt
@@ -91,6 +92,53 @@ def test_importance_sampling_finds_the_evidence_of_a_gaussian_in_a_box(density, 
     # Cut at its centre or not, a Gaussian has the same mean square about that centre.
     squares = softmax(weighted.log_weights) @ np.asarray(density.straight(weighted.points)) ** 2
     np.testing.assert_allclose(squares, SD**2, rtol=0.12)
+
+
+class Funnel(NamedTuple):
+    """The first coordinate is flat over the box, and the others' σ grows fivefold along it."""
+
+    space: Space
+
+    def evaluate(self, point):
+        sd = 0.1 * 5 ** (point[0] / WIDTH)
+        # The optimum, which knows only the residuals, is pulled to the narrow end.
+        pull = (point[:1] - 1) / 8
+        log_prior = jnp.sum(pull**2) / 2 - 3 * jnp.log(jnp.sqrt(2 * np.pi) * sd) - np.log(WIDTH)
+        return Evaluation(jnp.append(pull, (point[1:] - 10) / sd), log_prior, point)
+
+
+def test_importance_sampling_reaches_the_wide_end_of_a_funnel():
+    """With the optimum's Jacobian alone, the wide end would get a fraction of its weight."""
+    density, random = Funnel(banana().space), np.random.default_rng(0)
+    optima = levenberg_marquardt(density, np.array([[3.0, 9, 9, 9]]), FitSettings(40, 1e-4))
+    weighted = importance_sample(density, optima, random, ImportanceSettings(2000))
+    assert weighted.ridge.stiff.sum() == 3 and weighted.calls < 20_000
+    assert weighted.log_evidence == pytest.approx(0, abs=0.06)
+    quarters = np.histogram(
+        weighted.points[:, 0], 4, (0, WIDTH), weights=softmax(weighted.log_weights)
+    )
+    np.testing.assert_allclose(quarters[0], 0.25, atol=0.035)
+
+
+def test_dropping_light_draws_early_leaves_the_evidence_unbiased():
+    """One part cannot follow two valleys, so many of its draws are light."""
+    density = banana(14.0, twin=1.0)
+    optima, settings = optima_of(density), ImportanceSettings(3000, 60_000, parts=1)
+    weighted = importance_sample(density, optima, np.random.default_rng(0), settings)
+    exact = np.log(2 * (2 * np.pi) ** 2 * np.sqrt(np.linalg.det(COVARIANCE)) / WIDTH**4)
+    assert len(weighted.points) < 0.9 * weighted.drawn
+    assert weighted.log_evidence == pytest.approx(exact, abs=0.04)
+
+
+def test_a_copula_takes_up_a_heap_and_its_density_is_that_of_its_draws():
+    random = np.random.default_rng(0)
+    points = random.normal(size=(3000, 2)) * np.where(random.random((3000, 2)) < 0.4, 0.05, 1)
+    copula = fit_copula(points, np.zeros(len(points)), 1, random)
+    drawn = copula.sample(200_000, random)[0]
+    assert np.mean(abs(drawn) < 0.1) > 0.25  # 0.43 are, and a Gaussian would put 0.1 there
+    # By importance sampling, the area of a square.
+    inside = np.all(abs(drawn) < 1.5, axis=1)
+    assert np.mean(inside * np.exp(-copula.log_density(drawn))) == pytest.approx(9, rel=0.03)
 
 
 def test_importance_sampling_goes_on_past_its_limit_only_while_it_has_too_few_draws():

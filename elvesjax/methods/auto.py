@@ -54,6 +54,8 @@ def weighted_draws(fit: Fit, effective_draws: int, random: np.random.Generator) 
     settings = ImportanceSettings(effective_draws, limit, _enough(effective_draws))
     if fit.reference.misfit.reason:  # its draws are not to be trusted anyway
         settings = ImportanceSettings(effective_draws, limit // 4)
+    if fit.reference.problem.scene.flight:  # how tightly h′ holds he depends on the glow's law
+        settings = replace(settings, soft=(fit.reference.host.chart.index("he"),))
     return importance_sample(fit.reference.posterior, anchors(fit), random, settings)
 
 
@@ -73,7 +75,7 @@ def run_auto(fit: Fit, seed: int, effective_draws: int, budget: int) -> Result:
     """`budget` is the number of gradients that NUTS may spend."""
     random = np.random.default_rng(seed)
     weighted = weighted_draws(fit, effective_draws, random)
-    size, used = weighted.effective_size, len(weighted.points)
+    size, used = weighted.effective_size, weighted.drawn
     state = f"{size:.0f} effective draws of {used} (k̂ = {weighted.pareto_k:.2f})"
     diagnostics: dict[str, Any] = {
         "draws_used": used,

@@ -33,6 +33,7 @@ class PooledLikelihood(NamedTuple):
     gain_filter: Float[Any, "pool lag"]  # measures a curve's size, in units of the reference's
     looseness: Float[Any, "pool 1"]  # 0 where the gain is known, 1 where it is open
     basis: Float[Any, "row mode"]  # Q of the modes, stacked on their prior, as Q·R
+    transposed: Float[Any, "mode row"]  # Qᵀ. XLA repacks a right-hand factor at every call
     inverse: Float[Any, "mode mode"]  # R⁻¹, which is also the root of the modes' covariance
 
     def deflated(self, values: Any) -> Any:
@@ -58,7 +59,7 @@ class PooledLikelihood(NamedTuple):
         if not len(held):
             return rows, held
         rows = jnp.concatenate([rows, -held])
-        along = jnp.matmul(rows, self.basis, precision="highest")
+        along = jnp.matmul(self.transposed, rows, precision="highest")
         left = rows - jnp.matmul(self.basis, along, precision="highest")
         return left, jnp.matmul(self.inverse, along, precision="highest")
 
@@ -68,7 +69,8 @@ class PooledLikelihood(NamedTuple):
     def with_modes(self, design: Float[np.ndarray, "mode row"]) -> "PooledLikelihood":
         unit = np.eye(len(design))
         inverse = solve_triangular(np.linalg.cholesky(design @ design.T + unit).T, unit)
-        return self._replace(basis=np.vstack([design.T @ inverse, inverse]), inverse=inverse)
+        basis = np.vstack([design.T @ inverse, inverse])
+        return self._replace(basis=basis, transposed=basis.T, inverse=inverse)
 
 
 def pooled_likelihood(
@@ -98,7 +100,7 @@ def pooled_likelihood(
     local = np.moveaxis(vectors * np.sqrt(1 - (1 + sizes**2) ** -0.5)[:, None], -1, 0)
     gain_filter, none = weight * reference / (information + 1e-6), np.zeros((0, 0))
     own = PooledLikelihood(
-        reference, root, root, local, gain_filter, doubt / (1 + doubt), none, none
+        reference, root, root, local, gain_filter, doubt / (1 + doubt), none, none, none
     )
     seen = own.change(score / root**2, np) + np.sum(moved[..., None] * directions, axis=0)
     return own._replace(data=root * (seen + held))

@@ -70,12 +70,17 @@ def evaluate_batch(density: Density, points: Float[Array, "point coordinate"]) -
     return jax.vmap(density.evaluate)(points)
 
 
-def in_batches(step: Callable[[np.ndarray], Any], points: Points) -> Any:
-    """Run a compiled step on batches of one fixed size, and join the results on the host."""
-    size, count = _CPU_BATCH if jax.default_backend() == "cpu" else _BATCH, len(points)
+def in_batches(step: Callable[..., Any], points: Points, *labels: np.ndarray) -> Any:
+    """Run a compiled step on batches of one fixed size, and join the results on the host.
+
+    The step also gets the batch's share of any `labels`, which have a row for each point.
+    """
+    count, coordinates = points.shape
+    # Larger batches are cheaper for each point, but a Jacobian should fill two, for two cores.
+    size = max(_CPU_BATCH, coordinates) if jax.default_backend() == "cpu" else _BATCH
     filled = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    batches = list(points.astype(np.float32)[filled])
-    results = in_threads(lambda batch: on_host(step(batch)), batches)
+    batches = list(zip(*(each[filled] for each in (points.astype("f4"), *labels)), strict=True))
+    results = in_threads(lambda batch: on_host(step(*batch)), batches)
     if len(results) == 1:
         return jax.tree.map(lambda part: part[:count].copy(), results[0])
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)

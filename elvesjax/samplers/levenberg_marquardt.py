@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from elvesjax.samplers.density import (
     Density,
@@ -52,14 +52,18 @@ class Optimum(NamedTuple):
         return jacobian @ jacobian.T
 
 
-def jacobians(density: Density, points: Points) -> Jacobians:
+def jacobians(
+    density: Density, points: Points, among: Bool[np.ndarray, " coordinate"] | None = None
+) -> Jacobians:
+    """The rows of the coordinates that are held, or not `among` those asked for, are 0."""
     space = host_space(density)
-    steps = np.diag(_DIFFERENCE * space.scale)[space.free]
+    among = space.free if among is None else among
+    steps = np.diag(_DIFFERENCE * space.scale)[among]
     around = points[:, None] + np.concatenate([steps, -steps])
     residuals = evaluate_all(density, around.reshape(-1, points.shape[1])).residuals
     ahead, behind = np.split(residuals.reshape(*around.shape[:2], -1), 2, axis=1)
     slopes = np.zeros((*points.shape, residuals.shape[1]), np.float32)
-    slopes[:, space.free] = (ahead - behind) / (2 * steps.sum(axis=1, keepdims=True, dtype="f4"))
+    slopes[:, among] = (ahead - behind) / (2 * steps.sum(axis=1, keepdims=True, dtype="f4"))
     return slopes if np.isfinite(slopes.sum()) else np.nan_to_num(slopes, posinf=0, neginf=0)
 
 

@@ -60,9 +60,9 @@ def _hops(
     density: Density, weighted: Weighted, points: Points, count: int, random: np.random.Generator
 ) -> Points:
     proposal = weighted.proposal
-    soft = proposal.mixture.sample(CHAINS * count, random)[0]
+    soft = proposal.sample(CHAINS * count, random)[0]
     soft[::count] = unbounded(points[:, proposal.soft], *proposal.bounds)
-    parts = proposal.mixture.log_parts(soft).argmax(axis=0)
+    parts = proposal.likeliest_parts(soft)
     centres = proposal.on_ridge(density, weighted.ridge, soft, parts, 1).reshape(CHAINS, count, -1)
     tried = centres + np.where(weighted.ridge.stiff, points - centres[:, 0], 0)[:, None]
     tried[:, 0] = points

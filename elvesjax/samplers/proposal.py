@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import softmax
 
+from elvesjax.samplers.copula import Copula, fit_copula
 from elvesjax.samplers.density import Density, Points, Space
 from elvesjax.samplers.levenberg_marquardt import Optimum
 from elvesjax.samplers.mixture import Mixture, boxed_gaussian, fit_mixture
@@ -15,6 +16,7 @@ from elvesjax.samplers.transport import log_stretch, unbounded, within_bounds
 from elvesjax.samplers.weights import Weights, resample, tempered
 
 Soft = Float[np.ndarray, "point soft"]  # the logits of the soft coordinates within their bounds
+Parts = Int[np.ndarray, " point"]
 
 _LAPLACE_DRAWS = 300
 _REGRESSED = 1200  # points
@@ -30,7 +32,8 @@ class Trend(NamedTuple):
 class Proposal(NamedTuple):
     space: Space
     soft: Bool[np.ndarray, " coordinate"]
-    mixture: Mixture
+    copulas: tuple[Copula, ...]  # whose parts are numbered through
+    shares: Float[np.ndarray, " copula"]
     trend: Trend
 
     @property
@@ -38,14 +41,32 @@ class Proposal(NamedTuple):
         return self.space.low[self.soft], self.space.high[self.soft]
 
     def blended(self, other: "Proposal", share: float) -> "Proposal":
+        """This proposal with a `share` of another."""
+        shares = np.append((1 - share) * self.shares, share * other.shares)
         trend = Trend(*map(np.concatenate, zip(self.trend, other.trend, strict=True)))
-        return self._replace(mixture=self.mixture.blended(other.mixture, share), trend=trend)
+        return self._replace(copulas=self.copulas + other.copulas, shares=shares, trend=trend)
+
+    def sample(self, count: int, random: np.random.Generator) -> tuple[Soft, Parts]:
+        """Points, and the part that each came from."""
+        chosen, first = random.choice(len(self.shares), count, p=self.shares), 0
+        soft, parts = np.empty((count, self.soft.sum())), np.empty(count, int)
+        for index, copula in enumerate(self.copulas):
+            own = chosen == index
+            soft[own], parts[own] = copula.sample(own.sum(), random)
+            parts[own] += first
+            first += len(copula.mixture.shares)
+        return soft, parts
+
+    def likeliest_parts(self, soft: Soft) -> Parts:
+        pairs = zip(self.copulas, np.log(self.shares), strict=True)
+        return np.vstack([copula.log_parts(soft) + share for copula, share in pairs]).argmax(axis=0)
 
     def log_density(self, soft: Soft) -> Weights:
         """Per unit of the soft coordinates themselves."""
-        return self.mixture.log_density(soft) - log_stretch(soft, *self.bounds)
+        each = np.log(self.shares)[:, None] + [copula.log_density(soft) for copula in self.copulas]
+        return np.logaddexp.reduce(each) - log_stretch(soft, *self.bounds)
 
-    def guesses(self, soft: Soft, parts: Int[np.ndarray, " point"]) -> Points:
+    def guesses(self, soft: Soft, parts: Parts) -> Points:
         """Points near the ridge, each by the trend of its own part."""
         values = within_bounds(soft, *self.bounds)
         features = _features((values - self.trend.origin[parts]) / self.space.scale[self.soft])
@@ -54,7 +75,7 @@ class Proposal(NamedTuple):
         return np.clip(points, self.space.low, self.space.high)
 
     def on_ridge(
-        self, density: Density, ridge: Ridge, soft: Soft, parts: np.ndarray, steps: int
+        self, density: Density, ridge: Ridge, soft: Soft, parts: Parts, steps: int
     ) -> Points:
         points = self.guesses(soft, parts)
         for _ in range(steps if ridge.stiff.any() else 0):
@@ -104,7 +125,8 @@ def laplace_proposal(
     mixture = Mixture(*map(np.concatenate, zip(*mixtures, strict=True)))
     shares = softmax(np.array([optimum.height for optimum in optima]) / 6)
     trend = Trend(*map(np.array, zip(*trends, strict=True)))
-    return Proposal(space, soft, mixture._replace(shares=shares), trend)
+    copula = Copula.plain(mixture._replace(shares=shares))
+    return Proposal(space, soft, (copula,), np.ones(1), trend)
 
 
 def fit_proposal(
@@ -116,8 +138,8 @@ def fit_proposal(
     random: np.random.Generator,
 ) -> Proposal:
     """Fit the mixture to weighted draws, and the trends to the ridge beside them."""
-    mixture = fit_mixture(soft, log_weights, parts, random)
+    copula = fit_copula(soft, log_weights, parts, random)
     chosen = np.unique(resample(tempered(log_weights, _REGRESSED / 3), _REGRESSED, random))
-    member = softmax(mixture.log_parts(soft[chosen]) / 2, axis=0) + 1e-9
+    member = softmax(copula.log_parts(soft[chosen]) / 2, axis=0) + 1e-9
     trend = _regressed(like.space, like.soft, on_ridge[chosen], member)
-    return like._replace(mixture=mixture, trend=trend)
+    return like._replace(copulas=(copula,), shares=np.ones(1), trend=trend)

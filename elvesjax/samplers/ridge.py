@@ -2,17 +2,18 @@
 
 The residuals are as good as linear in most coordinates, over the little that the data let them
 move. These are the stiff ones. A Gauss–Newton step, δ = −(JJᵀ + P)⁻¹(J·r + P(x − c)) with one
-Jacobian J for all points, takes them to the ridge, and their scatter about it is Gaussian. So only
-the few soft coordinates need a sampler (variable projection: Golub and Pereyra 1973).
+Jacobian J for many points, takes them to the ridge, and their scatter about it is Gaussian. So only
+the few soft coordinates need a sampler (variable projection: Golub and Pereyra 1973). A ridge that
+bends far is followed in pieces, each with a J of its own.
 """
 
-from functools import partial
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from elvesjax.compiling import lean_jit
 from elvesjax.samplers.density import Density, Points, Space, evaluate_batch, host_space, in_batches
@@ -47,6 +48,7 @@ class Step(NamedTuple):
     log_prior: Float[np.ndarray, " point"]
     squares: Float[np.ndarray, " point"]  # |r|²
     ridge: Points
+    miss: Float[np.ndarray, " point"]  # the square of the distance to it, in its σ
     summaries: Float[np.ndarray, "point summary"]
     derived: Float[np.ndarray, "point derived"]
 
@@ -61,29 +63,48 @@ def _projected(rows: Array, residuals: Array) -> tuple[Array, Array]:
 
 
 def ridge_step(
-    density: Density, rows: Float[Array, "row residual"], points: Float[Any, "point coordinate"]
-) -> tuple[Array, ...]:
-    """For a batch of points: `rows`·r, |r|², the log prior, and what is derived."""
+    density: Density,
+    rows: Sequence[Float[Array, "row residual"]],
+    points: Float[Any, "point coordinate"],
+) -> tuple[Any, ...]:
+    """For a batch of points: each of the `rows` times r, |r|², the log prior, and the derived."""
     residuals, log_prior, derived = evaluate_batch(density, points)
-    return *_projected(rows, residuals), log_prior, derived
+    projected, squares = zip(*(_projected(each, residuals) for each in rows), strict=True)
+    return projected, squares[0], log_prior, derived
 
 
-def step_to_ridge(density: Density, ridge: Ridge, points: Points) -> Step:
-    """Evaluate the points, and take a Gauss–Newton step from each."""
+def step_to_ridges(
+    density: Density, ridges: Sequence[Ridge], owners: Int[np.ndarray, " point"], points: Points
+) -> Step:
+    """Evaluate the points, and step from each to its owner's ridge. Sorted owners are quickest."""
+
+    def step(batch: Points, labels: np.ndarray) -> tuple[Any, ...]:
+        present, places = np.unique(labels, return_inverse=True)
+        projected, *rest = ridge_step(density, [ridges[each].rows for each in present], batch)
+        return np.array(projected)[places, np.arange(len(batch))], *rest
+
     space = host_space(density)
     inside = np.clip(points, space.low, space.high)
-    step = partial(ridge_step, density, ridge.rows)
-    projected, squares, log_prior, derived = in_batches(step, inside)
+    projected, squares, log_prior, derived = in_batches(step, inside, owners)
     steps, summaries = np.split(np.nan_to_num(projected, posinf=0, neginf=0), [points.shape[1]], 1)
-    moved = inside + steps + (inside - space.centre) @ ridge.pull.T
+    moved, miss = np.where(ridges[0].stiff, inside + steps, points), np.zeros(len(points))
+    for owner in np.unique(owners):
+        own, ridge = owners == owner, ridges[owner]
+        moved[own] += (inside[own] - space.centre) @ ridge.pull.T
+        miss[own] = np.sum(ridge.whitened(points[own] - moved[own]) ** 2, axis=1)
     possible = np.all(np.abs(inside - points) < 1e-6 * space.scale, axis=1) & ~np.isnan(log_prior)
     return Step(
         np.where(possible, log_prior.astype(float), -np.inf),
         np.nan_to_num(squares.astype(float), nan=np.inf, posinf=np.inf),
-        np.where(ridge.stiff, moved, points),
+        moved,
+        miss,
         summaries,
         derived,
     )
+
+
+def step_to_ridge(density: Density, ridge: Ridge, points: Points) -> Step:
+    return step_to_ridges(density, [ridge], np.zeros(len(points), int), points)
 
 
 def covariance(
@@ -118,10 +139,16 @@ def relaxed(
     return best, heights
 
 
-def find_ridge(density: Density, optimum: Optimum, random: np.random.Generator) -> Ridge:
-    """Make the loosest coordinates soft, one by one, until the rest are seen to be Gaussian."""
+def find_ridge(
+    density: Density, optimum: Optimum, random: np.random.Generator, soft: Sequence[int] = ()
+) -> Ridge:
+    """Make the loosest coordinates soft, one by one, until the rest are seen to be Gaussian.
+
+    The nonlinear ones and those named as `soft` are so from the start.
+    """
     space, fisher, point = host_space(density), optimum.fisher(), optimum.point
     stiff = space.free & ~space.nonlinear
+    stiff[list(soft)] = False
     room = np.maximum(np.minimum(point - space.low, space.high - point), 1e-9)
     while stiff.any():
         sd = np.sqrt(np.diag(covariance(space, fisher, stiff)))

@@ -81,14 +81,14 @@ def _generation(
     random: np.random.Generator,
     settings: AbcSettings,
 ) -> tuple[np.ndarray, Points, Points, Weights, Weights, int, float]:
-    soft, parts = proposal.mixture.sample(count, random)
+    soft, parts = proposal.sample(count, random)
     centres = proposal.on_ridge(density, ridge, soft, parts, 2)
     ridge, size = _with_summaries(density, ridge, centres[: settings.learnt_from], settings)
     normal = random.standard_normal((count, ridge.root.shape[1]))
     points = centres + normal @ ridge.root.T
     step = step_to_ridge(density, ridge, points)
     # The stiff coordinates have summaries of their own, whose kernel is all of their noise.
-    stiff = np.sum(ridge.whitened(points - step.ridge) ** 2, axis=1) - np.sum(normal**2, axis=1)
+    stiff = step.miss - np.sum(normal**2, axis=1)
     guide = (points - proposal.space.centre) ** 2 @ (proposal.space.precision * ridge.stiff)
     ratios = step.log_prior - proposal.log_density(soft) - (stiff - guide) / 2
     variance = min(0.5, 1.2 / size)
