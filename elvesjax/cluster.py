@@ -12,6 +12,7 @@ import psutil
 from elvesjax.compilation_cache import Cache, cache_in_use, use_cache
 from elvesjax.errors import ElvesError, UsageError
 from elvesjax.progress import progress
+from elvesjax.threads import all_cores
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -26,9 +27,7 @@ def local_workers(seconds: float) -> int:
     """How many workers pay for about `seconds` of single-core work."""
     if seconds < _WORTH_A_CLUSTER:
         return 1
-    process = psutil.Process()
-    cores = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count()
-    return max(1, min(cores or 1, int(psutil.virtual_memory().available / _WORKER_MEMORY)))
+    return max(1, min(all_cores(), int(psutil.virtual_memory().available / _WORKER_MEMORY)))
 
 
 @contextmanager

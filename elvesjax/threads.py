@@ -13,9 +13,15 @@ from threadpoolctl import ThreadpoolController
 _MOST_THREADS = 8
 
 
-def usable_cores() -> int:
+def all_cores() -> int:
+    """Those that this process may run on."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS)
+    return cores or 1
+
+
+def usable_cores() -> int:
+    """Those that threads can keep busy."""
+    return min(all_cores(), _MOST_THREADS)
 
 
 @cache

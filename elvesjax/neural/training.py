@@ -16,7 +16,8 @@ from elvesjax.neural.checkpoint import Checkpoint, load_checkpoint, save_checkpo
 from elvesjax.neural.epochs import run_epochs
 from elvesjax.neural.examples import FAMILIAR
 from elvesjax.neural.flight_targets import targets_of
-from elvesjax.neural.lessons import Lessons, prepared, take
+from elvesjax.neural.lessons import Lessons, take
+from elvesjax.neural.preparing import prepared
 from elvesjax.neural.recipe import Recipe, Refinement, load_recipe
 
 _EVALUATION_BATCH = 512
