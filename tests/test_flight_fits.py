@@ -9,6 +9,7 @@ from elvesjax.generate.flight import simulate_flight
 from elvesjax.generate.injection import inject, sky_of
 from elvesjax.generate.study import Study
 from elvesjax.instrument.presets import MINI_EUSO, TUS
+from elvesjax.methods import fit
 from elvesjax.results.summary import check_against
 from tests import tus_sky
 
@@ -28,6 +29,25 @@ def test_a_tilted_and_flawed_camera_is_covered():
     names = ("x0", "y0", "he", "alpha0", "tilt_x", "tilt_y")
     assert np.abs(pulls(result, recording.truth, *names)).max() < 3
     # Taken as level, the camera would put it 18 km off.
+    assert result.summary()["x0"]["sd"] < 8
+
+
+def test_a_fit_that_wanders_off_from_its_first_fine_reference_is_brought_back(monkeypatch):
+    elve = {"x0": 150, "y0": -60, "h0": 8, "alpha0": 50, "tau_r": 8, "tau_d": 18, "peak": 30}
+    recording = simulate_flight(Study(MINI_EUSO, 128), elve | {"tilt_x": 2.0, "tilt_y": -1.5})
+    expand, fine = fit.reference_at, []
+
+    def astray(problem, solution, **settings):
+        fine.extend([] if settings.get("rough") else [solution])
+        if len(fine) == 2:
+            wrong = {"x0": -150.0, "y0": 200.0, "alpha0": 5.0}
+            solution = solution._replace(elve={**solution.elve, **wrong})
+        return expand(problem, solution, **settings)
+
+    monkeypatch.setattr(fit, "reference_at", astray)
+    result = elvesjax.reconstruct(recording, effective_draws=200)
+    assert result.status == "ok" and len(fine) > 2
+    assert np.abs(pulls(result, recording.truth, "x0", "y0", "alpha0")).max() < 3
     assert result.summary()["x0"]["sd"] < 8
 
 

@@ -35,6 +35,7 @@ _SETTLED_PULSE = 0.5  # the same for one ideal pulse, whose errors are the small
 _FAR = 200.0  # and beyond which the reference was too far off to tell the noise or the modes
 _RIVAL, _MOST_RIVALS = 16.0, 6  # nats by which a valley may trail and still be sampled
 _PAPERS, _LEAST_REALISM = 0.8, 0.1  # beyond this linearity, so much of a real glow's errors is left
+_HOT = 1.5  # a temperature that is worth one more reference to bring down
 _FIRST_DIMMEST = 0.3  # the first guess may be dark where the elve is bright
 
 
@@ -133,6 +134,24 @@ def _worse(new: Reference, old: Reference) -> bool:
     return new.realism == old.realism and new.misfit.temperature > 1.1 * old.misfit.temperature
 
 
+def _is_hot(reference: Reference) -> bool:
+    """Whether a misfit, which its patterns of brightness might mend, flattens its likelihood."""
+    return reference.misfit.temperature > _HOT and reference.modes.patterns.size > 0
+
+
+def _coolest(references: Sequence[Reference]) -> Reference:
+    """The best of these, each also tried with its waveform and modes refitted where it stands.
+
+    The first fine reference is hot, as a rough fit has no patterns. That helps the search to cross
+    between valleys, but now and then the fit wanders off, or its modes overshoot.
+    """
+    refitted = [
+        reference_at(own.problem, own.solutions(own.point[None])[0], realism=own.realism)
+        for own in references
+    ]
+    return min([references[0], *refitted], key=lambda own: own.misfit.temperature)
+
+
 def refined(fit: Fit) -> Fit:
     """Make the best fit the reference and fit again, until it settles. Search while that pays."""
     problem, realism, gain = fit.reference.problem, fit.reference.realism, _gain(fit)
@@ -146,6 +165,9 @@ def refined(fit: Fit) -> Fit:
         if gain > _FAR and (rough or not index):  # modes and ripples fitted so far off mean nothing
             best = Solution(best.elve, best.source and positive(best.source))
         reference = reference_at(problem, best, rough=rough, realism=realism)
+        if fine > 1 and _is_hot(reference):
+            fallback = [fit.reference] if fine == 2 and _worse(reference, fit.reference) else []
+            reference = _coolest([reference, *fallback])
         if fine > 2 and not won and _worse(reference, fit.reference):
             break
         starts = np.array([reference.point, *map(reference.locate, fit.elves()[1:])])
