@@ -9,7 +9,7 @@ from elvesjax.generate.flight import simulate_flight
 from elvesjax.generate.injection import inject, sky_of
 from elvesjax.generate.study import Study
 from elvesjax.instrument.presets import MINI_EUSO, TUS
-from elvesjax.methods import fit
+from elvesjax.methods import auto, fit
 from elvesjax.results.summary import check_against
 from tests import tus_sky
 
@@ -49,6 +49,25 @@ def test_a_fit_that_wanders_off_from_its_first_fine_reference_is_brought_back(mo
     assert result.status == "ok" and len(fine) > 2
     assert np.abs(pulls(result, recording.truth, "x0", "y0", "alpha0")).max() < 3
     assert result.summary()["x0"]["sd"] < 8
+
+
+def test_draws_that_beat_the_fit_make_it_start_again(monkeypatch):
+    elve = {"x0": 150, "y0": -60, "h0": 8, "alpha0": 50, "tau_r": 8, "tau_d": 18, "peak": 30}
+    recording = simulate_flight(Study(MINI_EUSO, 128), elve | {"tilt_x": 2.0, "tilt_y": -1.5})
+    settle, sample, sampled = auto.settled_draws, auto.weighted_draws, []
+
+    def understated(own, *rest):
+        optima = [each._replace(height=each.height - 30) for each in own.optima]
+        return settle(own._replace(optima=optima), *rest)
+
+    monkeypatch.setattr(auto, "weighted_draws", lambda *a: sampled.append(a[0]) or sample(*a))
+    elvesjax.reconstruct(recording, effective_draws=100)
+    assert len(sampled) == 1
+    monkeypatch.setattr(auto, "settled_draws", understated)
+    result = elvesjax.reconstruct(recording, effective_draws=100)
+    assert len(sampled) == 3 and sampled[2].reference is not sampled[1].reference
+    assert result.status == "ok"
+    assert np.abs(pulls(result, recording.truth, "x0", "y0", "alpha0")).max() < 3
 
 
 def test_a_full_wave_stroke_comes_out_upright_and_in_place():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from elvesjax.methods.answer import judged_result
-from elvesjax.methods.fit import anchors
+from elvesjax.methods.fit import anchors, improved
 from elvesjax.models.nuisance import reference_log_likelihood
 from elvesjax.models.valleys import Fit
 from elvesjax.parameters.elve import Parameters
@@ -59,6 +59,18 @@ def weighted_draws(fit: Fit, effective_draws: int, random: np.random.Generator) 
     return importance_sample(fit.reference.posterior, anchors(fit), random, settings)
 
 
+def settled_draws(
+    fit: Fit, effective_draws: int, random: np.random.Generator
+) -> tuple[Fit, Weighted]:
+    """Under `flight`, draws can find a valley that the fit missed. Both are then made again."""
+    weighted = weighted_draws(fit, effective_draws, random)
+    if not fit.reference.problem.scene.flight:
+        return fit, weighted
+    squares = np.where(np.isfinite(weighted.log_weights), weighted.squares, np.inf)
+    again = improved(fit, weighted.points[np.argmin(squares)])
+    return again, weighted if again is fit else weighted_draws(again, effective_draws, random)
+
+
 def _evidence(fit: Fit, weighted: Weighted) -> dict[str, float]:
     """Of one pulse. The reference's likelihood counts in full, whatever the temperature."""
     reference = fit.reference
@@ -74,7 +86,7 @@ def _evidence(fit: Fit, weighted: Weighted) -> dict[str, float]:
 def run_auto(fit: Fit, seed: int, effective_draws: int, budget: int) -> Result:
     """`budget` is the number of gradients that NUTS may spend."""
     random = np.random.default_rng(seed)
-    weighted = weighted_draws(fit, effective_draws, random)
+    fit, weighted = settled_draws(fit, effective_draws, random)
     size, used = weighted.effective_size, weighted.drawn
     state = f"{size:.0f} effective draws of {used} (k̂ = {weighted.pareto_k:.2f})"
     diagnostics: dict[str, Any] = {

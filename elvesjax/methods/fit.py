@@ -188,6 +188,18 @@ def refined(fit: Fit) -> Fit:
     return fit
 
 
+def improved(fit: Fit, point: Point) -> Fit:
+    """Fitted anew from a point that clearly beats it, and else the same fit.
+
+    The pools can promise much more at a point than a reference there bears out.
+    """
+    reference, space = fit.reference, host_space(fit.reference.posterior)
+    guide = (point - space.centre) ** 2 @ (space.precision * space.free)
+    if -(_squares(reference, point[None])[0] + guide) / 2 < fit.optima[0].height + _SETTLED:
+        return fit
+    return refined(Fit(reference, _fitted(reference, point[None], _FINE) + fit.optima))
+
+
 def best_fit(problem: Problem, ring: Ring, guesses: Sequence[Elve] = ()) -> Fit:
     """Start from the ring finder's geometry with every axis, and from any `guesses`."""
     starts = [ring_elve(problem, ring)] if problem.free else pulse_starts(problem, ring)[:3]

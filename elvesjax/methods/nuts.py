@@ -3,7 +3,7 @@
 import numpy as np
 
 from elvesjax.methods.answer import judged_result
-from elvesjax.methods.auto import weighted_draws
+from elvesjax.methods.auto import settled_draws
 from elvesjax.models.gains import BLINDING_GAIN_SD
 from elvesjax.models.valleys import Fit
 from elvesjax.progress import progress
@@ -30,8 +30,10 @@ def _likeliest_cause(fit: Fit) -> str:
 
 def run_nuts(fit: Fit, seed: int, budget: int, weighted: Weighted | None = None) -> Result:
     """`budget` is in gradients. `weighted` draws, if given, spare the pilot run."""
-    random, settings, host = np.random.default_rng(seed), NutsSettings(), fit.reference.host
-    weighted, posterior = weighted or weighted_draws(fit, _PILOT, random), fit.reference.posterior
+    random, settings = np.random.default_rng(seed), NutsSettings()
+    if weighted is None:
+        fit, weighted = settled_draws(fit, _PILOT, random)
+    host, posterior = fit.reference.host, fit.reference.posterior
     gradients, kept = 0, []
     with progress(label="NUTS", total=budget, unit=" gradients") as bar:
         for index, segment in enumerate(nuts_segments(posterior, weighted, seed, settings), 1):
