@@ -9,7 +9,7 @@ from scipy.special import softmax
 from elvesjax.decode.search import elve_events
 from elvesjax.decode.search_verdict import Sighting
 from elvesjax.files import PathLike
-from elvesjax.methods.auto import weighted_draws
+from elvesjax.methods.auto import settled_draws
 from elvesjax.methods.current import chosen_fit
 from elvesjax.methods.plan import make_plan, network_start
 from elvesjax.options import Options, PriorLike
@@ -120,7 +120,8 @@ def compare_event(sighting: Sighting, options: Options) -> Comparison:
     plan, random = make_plan(sighting, options), np.random.default_rng(options.seed)
     with single_threaded_algebra(), Stopwatch() as stopwatch:
         fit, _ = chosen_fit(sighting, options, plan.default, network_start(plan))
-        weighted, host = weighted_draws(fit, _EFFECTIVE_DRAWS, random), fit.reference.host
+        fit, weighted = settled_draws(fit, _EFFECTIVE_DRAWS, random)
+        host = fit.reference.host
         chosen = host.unpacked(weighted.derived[resample(weighted.log_weights, _DRAWS, random)])
         draws = dict(zip(host.names, chosen.values.T.astype(float), strict=True))
         weighed = weigh_explanations(fit, random)
