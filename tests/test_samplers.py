@@ -178,6 +178,16 @@ def test_nuts_samples_two_bent_valleys_evenly_from_a_lopsided_pilot():
     assert np.mean(points[:, 0] > 10) == pytest.approx(0.5, abs=0.06)
 
 
+@pytest.mark.slow
+def test_the_first_step_of_nuts_does_not_throw_a_chain_out_of_its_valley():
+    density = banana(14.0, bend=0.3, twin=1.0)
+    for seed in range(3):
+        random = np.random.default_rng(seed)
+        pilot = importance_sample(density, optima_of(density), random, ImportanceSettings(300))
+        first = next(nuts_segments(density, pilot, seed, NutsSettings())).positions
+        assert np.sum((np.asarray(density.straight(first)) @ DESIGN.T) ** 2, axis=-1).max() < 30
+
+
 def test_a_transport_can_be_undone():
     random, low, high = np.random.default_rng(0), np.array([0, -np.inf]), np.array([1, np.inf])
     along = random.uniform(size=300)

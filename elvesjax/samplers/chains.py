@@ -32,8 +32,7 @@ def _begun(
         adapt_mass_matrix=False,
         max_tree_depth=_DEEPEST,
     )
-    # Asking for the energy here would compile the gradient twice. The first step of the warm-up
-    # leaves this made-up one behind.
+    # Asking for the energy here would compile the gradient twice. The caller replaces this one.
     return kernel, kernel.init(key, warmup, ParamInfo(start, jnp.float32(1e6), 0 * start))
 
 
@@ -45,7 +44,10 @@ def _first_state(start: Array, key: PRNGKeyArray, warmup: int) -> HMCState:
 def begin_chains(
     positions: Float[np.ndarray, "draw dimension"], seed: int, warmup: int
 ) -> list[HMCState]:
-    """Chains that start from some of these positions."""
+    """Chains that start from some of these positions.
+
+    Their energy and gradient are made up. Set them, or the first step will accept any move.
+    """
     starts = positions[:: len(positions) // CHAINS][:CHAINS].astype(np.float32)
     keys = np.random.SeedSequence(seed).generate_state(2 * CHAINS).reshape(CHAINS, 2)
     return [_first_state(start, key, warmup) for start, key in zip(starts, keys, strict=True)]

@@ -81,16 +81,20 @@ def nuts_segments(
     pilot = np.where(space.free, pilot, random.random(pilot.shape))
     transport, starts = fit_transport(pilot, low, high, weighted.proposal.soft)
     whitened = Whitened(density, jax.device_put(transport))
-    states = begin_chains(starts, seed, settings.warmup)
+
+    def at(state: HMCState, position: Float[Array, " coordinate"]) -> HMCState:
+        energy, gradient = _energy(whitened, position)
+        return state._replace(z=position, potential_energy=energy, z_grad=gradient)
+
+    states = [at(state, state.z) for state in begin_chains(starts, seed, settings.warmup)]
 
     def placed(job: tuple[HMCState, np.ndarray, np.ndarray]) -> HMCState:
         state, before, after = job
         if np.array_equal(before, after):
             return state
         position = position_of(whitened.transport, unbounded(after, low, high))
-        energy, gradient = _energy(whitened, position)
-        moved = state._replace(z=jnp.asarray(position), potential_energy=energy, z_grad=gradient)
-        return moved if np.isfinite(energy) else state
+        moved = at(state, jnp.asarray(position))
+        return moved if np.isfinite(moved.potential_energy) else state
 
     extend = partial(extend_chain, log_density, whitened, warmup=settings.warmup, count=1)
     while True:
