@@ -46,7 +46,7 @@ def begin_chains(
 ) -> list[HMCState]:
     """Chains that start from some of these positions.
 
-    Their energy and gradient are made up. Set them, or the first step will accept any move.
+    Their energy is made up, so the first step accepts any move. Set it if the density is stiff.
     """
     starts = positions[:: len(positions) // CHAINS][:CHAINS].astype(np.float32)
     keys = np.random.SeedSequence(seed).generate_state(2 * CHAINS).reshape(CHAINS, 2)
