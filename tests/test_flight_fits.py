@@ -21,9 +21,13 @@ def pulls(result, truth, *names):
     return np.array([checks[name].error / checks[name].sd for name in names])
 
 
-def test_a_tilted_and_flawed_camera_is_covered():
+def tilted_recording():
     elve = {"x0": 150, "y0": -60, "h0": 8, "alpha0": 50, "tau_r": 8, "tau_d": 18, "peak": 30}
-    recording = simulate_flight(Study(MINI_EUSO, 128), elve | {"tilt_x": 2.0, "tilt_y": -1.5})
+    return simulate_flight(Study(MINI_EUSO, 128), elve | {"tilt_x": 2.0, "tilt_y": -1.5})
+
+
+def test_a_tilted_and_flawed_camera_is_covered():
+    recording = tilted_recording()
     result = elvesjax.reconstruct(recording, effective_draws=200)
     assert (result.status, result.assume, result.current) == ("ok", "flight", "free")
     names = ("x0", "y0", "he", "alpha0", "tilt_x", "tilt_y")
@@ -33,8 +37,7 @@ def test_a_tilted_and_flawed_camera_is_covered():
 
 
 def test_a_fit_that_wanders_off_from_its_first_fine_reference_is_brought_back(monkeypatch):
-    elve = {"x0": 150, "y0": -60, "h0": 8, "alpha0": 50, "tau_r": 8, "tau_d": 18, "peak": 30}
-    recording = simulate_flight(Study(MINI_EUSO, 128), elve | {"tilt_x": 2.0, "tilt_y": -1.5})
+    recording = tilted_recording()
     expand, fine = fit.reference_at, []
 
     def astray(problem, solution, **settings):
@@ -52,8 +55,7 @@ def test_a_fit_that_wanders_off_from_its_first_fine_reference_is_brought_back(mo
 
 
 def test_draws_that_beat_the_fit_make_it_start_again(monkeypatch):
-    elve = {"x0": 150, "y0": -60, "h0": 8, "alpha0": 50, "tau_r": 8, "tau_d": 18, "peak": 30}
-    recording = simulate_flight(Study(MINI_EUSO, 128), elve | {"tilt_x": 2.0, "tilt_y": -1.5})
+    recording = tilted_recording()
     settle, sample, sampled = auto.settled_draws, auto.weighted_draws, []
 
     def understated(own, *rest):

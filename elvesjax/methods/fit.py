@@ -14,7 +14,12 @@ from elvesjax.models.scene import Elve
 from elvesjax.models.valleys import Fit, moved, points_of
 from elvesjax.models.waveform import positive
 from elvesjax.samplers.density import Point, Points, evaluate_all, host_space, squares_of
-from elvesjax.samplers.levenberg_marquardt import FitSettings, Optimum, levenberg_marquardt
+from elvesjax.samplers.levenberg_marquardt import (
+    FitSettings,
+    Optimum,
+    levenberg_marquardt,
+    measured,
+)
 from elvesjax.samplers.ridge import relaxed
 
 # Tilts and azimuths that cover the dipole's directions, about 35° apart.
@@ -193,9 +198,9 @@ def improved(fit: Fit, point: Point) -> Fit:
 
     The pools can promise much more at a point than a reference there bears out.
     """
-    reference, space = fit.reference, host_space(fit.reference.posterior)
-    guide = (point - space.centre) ** 2 @ (space.precision * space.free)
-    if -(_squares(reference, point[None])[0] + guide) / 2 < fit.optima[0].height + _SETTLED:
+    reference = fit.reference
+    _, (height,) = measured(reference.posterior, host_space(reference.posterior), point[None])
+    if height < fit.optima[0].height + _SETTLED:
         return fit
     return refined(Fit(reference, _fitted(reference, point[None], _FINE) + fit.optima))
 

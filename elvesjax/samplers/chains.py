@@ -32,7 +32,7 @@ def _begun(
         adapt_mass_matrix=False,
         max_tree_depth=_DEEPEST,
     )
-    # Asking for the energy here would compile the gradient twice. The caller replaces this one.
+    # Asking for the energy here would compile the gradient twice. So this one is made up.
     return kernel, kernel.init(key, warmup, ParamInfo(start, jnp.float32(1e6), 0 * start))
 
 

@@ -67,7 +67,7 @@ def jacobians(
     return slopes if np.isfinite(slopes.sum()) else np.nan_to_num(slopes, posinf=0, neginf=0)
 
 
-def _measured(density: Density, space: Space, points: Points) -> tuple[np.ndarray, np.ndarray]:
+def measured(density: Density, space: Space, points: Points) -> tuple[np.ndarray, np.ndarray]:
     """The residuals and the heights, for points with any leading axes."""
     residuals = evaluate_all(density, points.reshape(-1, points.shape[-1])).residuals
     residuals = residuals.reshape(*points.shape[:-1], -1)
@@ -106,7 +106,7 @@ def _trials(
         pull = residuals.astype(float) @ scaled.mT
         pull = pull + space.scale * space.precision * (points - space.centre)
         points = _stepped(space, curvature, -pull, points)
-        residuals, heights = _measured(density, space, points)
+        residuals, heights = measured(density, space, points)
         trials.append((points, residuals, heights))
     return [np.concatenate(each, axis=1) for each in zip(*trials, strict=True)]
 
@@ -117,7 +117,7 @@ def levenberg_marquardt(density: Density, starts: Points, settings: FitSettings)
     floor = np.where(space.least_start < space.high, space.least_start, -np.inf)
     bounded = space._replace(low=np.maximum(space.low, floor))
     points = np.clip(starts, bounded.low, bounded.high)
-    residuals, heights = _measured(density, bounded, points)
+    residuals, heights = measured(density, bounded, points)
     slopes = np.zeros((*points.shape, residuals.shape[1]), np.float32)
     dampings, counts = np.full(len(points), 5.0), np.zeros(len(points), int)
     active = np.arange(len(points))
