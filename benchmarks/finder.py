@@ -17,12 +17,12 @@ import numpy as np
 import uproot
 
 from benchmarks.make_events import load_event
-from elvesjax.decode.search import find_elves
-from elvesjax.decode.search_verdict import Sighting
+from elvesjax.detection.search import find_elves
+from elvesjax.detection.search_verdict import Sighting
 from elvesjax.generate.population import ZONES
 from elvesjax.instrument.presets import MINI_EUSO
-from elvesjax.progress import progress
 from elvesjax.recording.recording import Recording
+from elvesjax.utils.progress import progress
 from tests.recordings import clock, counts, elve, flash, meteor, sky, track
 
 _PEAKS = (0.15, 0.25, 0.35, 0.5, 0.7, 1.0, 2.0)

@@ -25,12 +25,12 @@ from elvesjax.models.problem import Solution, make_problem
 from elvesjax.parameters.elve import Parameters
 from elvesjax.parameters.flight import Ionosphere
 from elvesjax.physics.current import Current, Waveform, emitted_energy
-from elvesjax.progress import progress
 from elvesjax.results.result import Result, strict_json
 from elvesjax.results.summary import check_against
 from elvesjax.samplers.density import host_space
 from elvesjax.samplers.levenberg_marquardt import Optimum, jacobians
 from elvesjax.samplers.ridge import covariance
+from elvesjax.utils.progress import progress
 
 NAMES = ("x0", "y0", "h0", "he", "alpha0", "tilt_x", "tilt_y", "orbit", "peak_current", "h_prime")
 

@@ -17,11 +17,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from elvesjax.files import PathLike, atomic_path
 from elvesjax.instrument.counting import pile_up, undo_pile_up
 from elvesjax.instrument.presets import MINI_EUSO
-from elvesjax.progress import progress
 from elvesjax.recording.recording import Recording
+from elvesjax.utils.files import PathLike, atomic_path
+from elvesjax.utils.progress import progress
 from tests.brute_force import MINI_EUSO_OPTICS, Optics, first_arrival
 from tests.brute_force_flaws import Flaws, flawed_brute_force, pixel_centres
 

@@ -17,9 +17,9 @@ import time
 import numpy as np
 
 from elvesjax.physics.geometry import LIGHT_SPEED
-from elvesjax.simulate.full_wave.solve import solve
-from elvesjax.simulate.full_wave.sources import CloudPulse, Discharge, ReturnStroke
-from elvesjax.simulate.full_wave.volume import Volume, column_moments, ring_volumes
+from elvesjax.reference.full_wave.solve import solve
+from elvesjax.reference.full_wave.sources import CloudPulse, Discharge, ReturnStroke
+from elvesjax.reference.full_wave.volume import Volume, column_moments, ring_volumes
 
 _MEGARAYLEIGH = 1e10  # photons per m² and µs
 

@@ -15,17 +15,17 @@ from pathlib import Path
 
 import numpy as np
 
-from elvesjax.files import atomic_path
 from elvesjax.generate.full_wave import describe, t0_in_window
 from elvesjax.instrument.camera import Calibration
 from elvesjax.instrument.counting import record
 from elvesjax.instrument.presets import MINI_EUSO
-from elvesjax.progress import progress
 from elvesjax.recording.recording import Recording
-from elvesjax.simulate.full_wave.film import film
-from elvesjax.simulate.full_wave.population import Storm, draw_storms
-from elvesjax.simulate.full_wave.solve import solve
-from elvesjax.simulate.full_wave.volume import Volume, columns
+from elvesjax.reference.full_wave.film import film
+from elvesjax.reference.full_wave.population import Storm, draw_storms
+from elvesjax.reference.full_wave.solve import solve
+from elvesjax.reference.full_wave.volume import Volume, columns
+from elvesjax.utils.files import atomic_path
+from elvesjax.utils.progress import progress
 
 FRAMES, VIEWS, SEED = 256, 2, 0
 

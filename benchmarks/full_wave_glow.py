@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.full_wave_events import SEED, solution_path
 from elvesjax.physics.glow import full_wave_glow
-from elvesjax.simulate.full_wave.population import Storm, draw_storms
+from elvesjax.reference.full_wave.population import Storm, draw_storms
 from training.glow import arguments_at, with_echo
 
 RANGES = np.arange(60.0, 501.0, 10.0)

@@ -12,13 +12,13 @@ from pathlib import Path
 
 import numpy as np
 
-from elvesjax.files import atomic_path
 from elvesjax.generate.population import BENCHMARK_FRAMES, ZONES, BenchmarkEvent, benchmark_events
 from elvesjax.instrument.counting import record
 from elvesjax.instrument.presets import MINI_EUSO
 from elvesjax.parameters.elve import Parameters
-from elvesjax.progress import progress
 from elvesjax.recording.recording import Recording
+from elvesjax.utils.files import atomic_path
+from elvesjax.utils.progress import progress
 from elvesjax.validation.cases import Case
 from tests.brute_force import brute_force
 

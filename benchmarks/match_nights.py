@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 from elvesjax import calibrate, match
-from elvesjax.progress import progress
+from elvesjax.utils.progress import progress
 from tests.nights import model_night
 
 

@@ -22,14 +22,14 @@ import elvesjax
 from benchmarks.make_events import stored_case
 from elvesjax.cli.cache import keep_compiled_code
 from elvesjax.generate.population import ZONES
+from elvesjax.inference.limit import cramer_rao
 from elvesjax.instrument.counting import record
 from elvesjax.instrument.presets import MINI_EUSO
-from elvesjax.methods.limit import cramer_rao
 from elvesjax.parameters.elve import Parameters
-from elvesjax.progress import progress
 from elvesjax.recording.recording import Recording
 from elvesjax.results.result import strict_json
 from elvesjax.results.summary import check_against, estimates
+from elvesjax.utils.progress import progress
 from elvesjax.validation.cases import Case, recipe_cases
 from tests.brute_force import brute_force
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks.make_events import stored_case
 from elvesjax.neural.checkpoint import describe
 from elvesjax.neural.estimator import load_network
-from elvesjax.progress import progress
+from elvesjax.utils.progress import progress
 from elvesjax.validation.network import score_cases
 from elvesjax.validation.tables import accuracy_table, calibration_table, figures_of
 

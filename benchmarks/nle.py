@@ -20,10 +20,10 @@ import elvesjax
 from benchmarks.make_events import stored_case
 from elvesjax.cli.cache import keep_compiled_code
 from elvesjax.generate.population import ZONES
-from elvesjax.progress import progress
 from elvesjax.recording.clean import clean
 from elvesjax.results.draws import Draws
 from elvesjax.results.summary import aligned, check_against
+from elvesjax.utils.progress import progress
 from elvesjax.validation.cases import Case
 
 RECIPE = Path(__file__).parents[1] / "training" / "nle.toml"

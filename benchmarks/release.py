@@ -26,7 +26,7 @@ from benchmarks.make_events import load_event
 from elvesjax.generate.population import ZONES
 from elvesjax.instrument.counting import record
 from elvesjax.instrument.presets import MINI_EUSO
-from elvesjax.progress import progress
+from elvesjax.utils.progress import progress
 
 RELEASE = "a5bbc95"
 TODAY = Path(__file__).resolve().parents[1]

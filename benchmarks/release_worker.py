@@ -14,7 +14,7 @@ import numpy as np
 
 import elvesjax
 from elvesjax.cli.cache import keep_compiled_code
-from elvesjax.simulate.batch import over_devices
+from elvesjax.forward.batch import over_devices
 
 CAMERA = elvesjax.load_camera("mini-euso")
 _BATCH = 16

@@ -19,14 +19,14 @@ import numpy as np
 
 from benchmarks.numpy_beams import numpy_beams
 from elvesjax import Parameters, Recording, expected_signal, load_camera
+from elvesjax.forward.integral import unit_curves
+from elvesjax.forward.resolution import SHARP, SMOOTH, Resolution
 from elvesjax.instrument.counting import record
 from elvesjax.instrument.pixel_index import index_pixels
 from elvesjax.models.likelihood import profile
 from elvesjax.models.nuisance import observe
 from elvesjax.recording.clean import clean
-from elvesjax.simulate.beams import fire_beams
-from elvesjax.simulate.integral import unit_curves
-from elvesjax.simulate.resolution import SHARP, SMOOTH, Resolution
+from elvesjax.reference.beams import fire_beams
 from tests.brute_force import brute_force, relative_error
 
 EVENT = Parameters()

@@ -14,12 +14,12 @@ import jax
 import numpy as np
 
 from elvesjax import Camera, Current, Parameters, Prior, expected_signal, load_camera
+from elvesjax.forward.integral import unit_curves
+from elvesjax.forward.resolution import FINEST, SMOOTH
 from elvesjax.generate.population import ZONES, benchmark_events
 from elvesjax.generate.study import Study
 from elvesjax.priors.prior import to_parameters
-from elvesjax.progress import progress
-from elvesjax.simulate.integral import unit_curves
-from elvesjax.simulate.resolution import FINEST, SMOOTH
+from elvesjax.utils.progress import progress
 from tests.brute_force import MINI_EUSO_OPTICS, TUS_OPTICS, brute_force, relative_error
 
 # Camera, edges, changes to the prior, and the share of --count: the last two are slow to judge.

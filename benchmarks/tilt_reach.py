@@ -20,7 +20,7 @@ from elvesjax.models.problem import Solution, make_problem
 from elvesjax.parameters.elve import Parameters
 from elvesjax.parameters.flight import Ionosphere, Optics
 from elvesjax.physics.current import GAUSSIAN_PULSE, Waveform, emitted_energy
-from elvesjax.progress import progress
+from elvesjax.utils.progress import progress
 
 _FRAMES, _PEAK, _UPRIGHT = 256, 30.0, 6.0
 _AZIMUTHS = (0, 90, 180, 270)  # from the direction away from the camera

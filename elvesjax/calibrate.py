@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from elvesjax.errors import ElvesError, UsageError
-from elvesjax.files import PathLike, atomic_path
 from elvesjax.instrument.camera import Calibration, Camera
 from elvesjax.instrument.camera_file import load_camera
 from elvesjax.instrument.presets import PRESETS, mission_of
@@ -22,6 +21,7 @@ from elvesjax.strokes.elve import Elve
 from elvesjax.strokes.matches import Match
 from elvesjax.strokes.night import distinct
 from elvesjax.strokes.pooling import attitude_likelihood, pooled_attitude
+from elvesjax.utils.files import PathLike, atomic_path
 
 _MEASURED = 5.0  # degrees; an angle with a larger σ counts as not measured
 _HOLDS = 6 * 3600.0  # s from a match, for which the σ of the clock must hold at least

@@ -6,12 +6,11 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy.special import softmax
 
-from elvesjax.decode.search import elve_events
-from elvesjax.decode.search_verdict import Sighting
-from elvesjax.files import PathLike
-from elvesjax.methods.auto import settled_draws
-from elvesjax.methods.current import chosen_fit
-from elvesjax.methods.plan import make_plan, network_start
+from elvesjax.detection.search import elve_events
+from elvesjax.detection.search_verdict import Sighting
+from elvesjax.inference.auto import settled_draws
+from elvesjax.inference.current import chosen_fit
+from elvesjax.inference.plan import make_plan, network_start
 from elvesjax.options import Options, PriorLike
 from elvesjax.priors.flight import Assumptions
 from elvesjax.pulses.explanations import Weighed, weigh_explanations
@@ -22,9 +21,10 @@ from elvesjax.recording.recording import Recording
 from elvesjax.results.result import strict_json
 from elvesjax.results.summary import Estimate, estimates, table_row
 from elvesjax.samplers.weights import resample
-from elvesjax.stopwatch import Stopwatch
-from elvesjax.terminal import printable
-from elvesjax.threads import single_threaded_algebra
+from elvesjax.utils.files import PathLike
+from elvesjax.utils.stopwatch import Stopwatch
+from elvesjax.utils.terminal import printable
+from elvesjax.utils.threads import single_threaded_algebra
 
 CANNOT_TELL = "cannot tell"
 _CONFIDENT = 0.9

@@ -11,12 +11,13 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from elvesjax.decode import histograms, ring_tracks
-from elvesjax.decode import projection as projections
-from elvesjax.decode.film import Film, Part, around_ring
-from elvesjax.decode.ring import find_ring
-from elvesjax.decode.search import elve_events
+from elvesjax.detection import histograms, ring_tracks
+from elvesjax.detection import projection as projections
+from elvesjax.detection.film import Film, Part, around_ring
+from elvesjax.detection.ring import find_ring
+from elvesjax.detection.search import elve_events
 from elvesjax.errors import ElvesError, UsageError
+from elvesjax.forward.integral import expected_signal
 from elvesjax.instrument.camera import Camera
 from elvesjax.parameters.declarations import check_values
 from elvesjax.parameters.elve import Parameters
@@ -25,7 +26,6 @@ from elvesjax.recording.clean import clean
 from elvesjax.recording.recording import Recording
 from elvesjax.results.draws import tidy_draws
 from elvesjax.results.result import Result
-from elvesjax.simulate.integral import expected_signal
 
 __all__ = ["azimuth_histogram", "film", "light_curves", "projection", "radius_histogram", "rings"]
 

@@ -9,8 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from elvesjax.errors import ElvesError, UsageError
-from elvesjax.files import PathLike
-from elvesjax.progress import progress
 from elvesjax.recording.timing import utc
 from elvesjax.results.netcdf import load_result
 from elvesjax.results.result import Result
@@ -20,6 +18,8 @@ from elvesjax.strokes.matches import Match
 from elvesjax.strokes.night import Finding, Night, nights, solve
 from elvesjax.strokes.read import Files, Reading, read_lists
 from elvesjax.strokes.strokes import Strokes, merged
+from elvesjax.utils.files import PathLike
+from elvesjax.utils.progress import progress
 
 Results = Result | PathLike | Iterable[Result | PathLike]
 

@@ -6,13 +6,13 @@ from functools import cached_property
 from typing import Any
 
 from elvesjax.errors import UsageError, unknown_name
-from elvesjax.files import PathLike, read_toml
 from elvesjax.instrument.presets import MINI_EUSO
 from elvesjax.neural.estimator import load_network
 from elvesjax.parameters.declarations import DECLARATIONS, check_values, names_of
 from elvesjax.physics.current import GAUSSIAN_PULSE, Current
 from elvesjax.priors.flight import FLIGHT_NAMES, Assumptions
 from elvesjax.priors.prior import Prior
+from elvesjax.utils.files import PathLike, read_toml
 
 METHODS = ("auto", "npe", "nuts", "abc", "kinematic")
 MAX_GRADIENTS = 16_000

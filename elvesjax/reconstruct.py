@@ -5,12 +5,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
 
-from elvesjax.decode.search import elve_events
-from elvesjax.decode.search_verdict import Sighting
+from elvesjax.detection.search import elve_events
+from elvesjax.detection.search_verdict import Sighting
 from elvesjax.errors import NoElveError, UsageError
-from elvesjax.files import PathLike, checksum
+from elvesjax.inference.plan import infer, make_plan
 from elvesjax.instrument.camera_file import check_view
-from elvesjax.methods.plan import infer, make_plan
 from elvesjax.options import MAX_GRADIENTS, Options, PriorLike
 from elvesjax.priors.flight import Assumptions, with_tilt
 from elvesjax.recording.orbit_files import OrbitFiles
@@ -21,8 +20,9 @@ from elvesjax.results.cautions import cautions
 from elvesjax.results.draws import tidy_draws
 from elvesjax.results.geolocation import geolocate
 from elvesjax.results.result import Result
-from elvesjax.stopwatch import Stopwatch
-from elvesjax.threads import single_threaded_algebra
+from elvesjax.utils.files import PathLike, checksum
+from elvesjax.utils.stopwatch import Stopwatch
+from elvesjax.utils.threads import single_threaded_algebra
 
 
 def reconstruct(

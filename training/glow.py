@@ -16,7 +16,6 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from scipy.optimize import least_squares
 
-from elvesjax.files import atomic_path
 from elvesjax.physics import glow_coefficients
 from elvesjax.physics.geometry import LIGHT_SPEED
 from elvesjax.physics.glow import (
@@ -26,9 +25,10 @@ from elvesjax.physics.glow import (
     glow_law,
     log_peak_field,
 )
-from elvesjax.simulate.full_wave.population import Storm
-from elvesjax.simulate.full_wave.sources import CloudPulse
-from elvesjax.simulate.full_wave.volume import ray_to
+from elvesjax.reference.full_wave.population import Storm
+from elvesjax.reference.full_wave.sources import CloudPulse
+from elvesjax.reference.full_wave.volume import ray_to
+from elvesjax.utils.files import atomic_path
 from training.glow_solutions import STORMS, plane_waves, profiles
 
 RANGES = np.arange(40.0, 561.0, 10.0)

@@ -9,10 +9,10 @@ magnetic latitudes under the ISS. Each σ is the rms of a harmonic's cosine and 
 import numpy as np
 
 from elvesjax.physics.glow import REFERENCE_ALTITUDE, log_peak_field
-from elvesjax.progress import progress
-from elvesjax.simulate.full_wave.magnetised import harmonics, plane_glow
-from elvesjax.simulate.full_wave.population import draw_storms
-from elvesjax.simulate.full_wave.volume import ray_to
+from elvesjax.reference.full_wave.magnetised import harmonics, plane_glow
+from elvesjax.reference.full_wave.population import draw_storms
+from elvesjax.reference.full_wave.volume import ray_to
+from elvesjax.utils.progress import progress
 
 RANGES = np.array([450.0, 330.0, 250.0, 180.0, 120.0, 70.0, 35.0])
 STORMS = draw_storms(32, seed=2)

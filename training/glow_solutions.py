@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import qmc
 
-from elvesjax.files import atomic_path
-from elvesjax.progress import progress
-from elvesjax.simulate.full_wave.magnetised import plane_glow
-from elvesjax.simulate.full_wave.population import Storm, draw_storms
-from elvesjax.simulate.full_wave.solve import solve
-from elvesjax.simulate.full_wave.sources import CloudPulse, ReturnStroke
-from elvesjax.simulate.full_wave.volume import columns
+from elvesjax.reference.full_wave.magnetised import plane_glow
+from elvesjax.reference.full_wave.population import Storm, draw_storms
+from elvesjax.reference.full_wave.solve import solve
+from elvesjax.reference.full_wave.sources import CloudPulse, ReturnStroke
+from elvesjax.reference.full_wave.volume import columns
+from elvesjax.utils.files import atomic_path
+from elvesjax.utils.progress import progress
 
 PLANE_WAVES = 2048
 # Wider than the events that judge the law, and from another seed.

@@ -13,11 +13,9 @@ import numpy as np
 
 from elvesjax.cli.catalogue import Folder, Outcome
 from elvesjax.cli.printing import say
-from elvesjax.cluster import ordered_map
-from elvesjax.decode.search import no_elve_error, search
-from elvesjax.decode.search_verdict import Sighting
+from elvesjax.detection.search import no_elve_error, search
+from elvesjax.detection.search_verdict import Sighting
 from elvesjax.errors import ElvesError, NoElveError, UsageError
-from elvesjax.files import checksum
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.camera_data import camera_to_data
 from elvesjax.options import Options
@@ -26,6 +24,8 @@ from elvesjax.recording.orbit_files import OrbitFiles
 from elvesjax.recording.read import read
 from elvesjax.report.index import write_index
 from elvesjax.results.result import Result, Status
+from elvesjax.utils.cluster import ordered_map
+from elvesjax.utils.files import checksum
 from elvesjax.version import __version__
 
 

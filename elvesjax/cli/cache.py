@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import platformdirs
 
-from elvesjax.compilation_cache import Cache, remove_broken_entries, use_cache
+from elvesjax.utils.compilation_cache import Cache, remove_broken_entries, use_cache
 
 
 def keep_compiled_code() -> None:

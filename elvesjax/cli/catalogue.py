@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from elvesjax.errors import ElvesError, UsageError
-from elvesjax.files import atomic_path, checksum
 from elvesjax.report.spreadsheet import as_csv, estimate_cells, write_csv
+from elvesjax.utils.files import atomic_path, checksum
 
 FORMAT_VERSION = 1
 CATALOGUE = "catalogue.csv"

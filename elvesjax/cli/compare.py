@@ -21,14 +21,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from elvesjax.cli.printing import say
     from elvesjax.compare import compare_event
-    from elvesjax.decode.search import elve_events
+    from elvesjax.detection.search import elve_events
     from elvesjax.options import Options
     from elvesjax.priors.flight import with_tilt
-    from elvesjax.progress import progress
     from elvesjax.reconstruct import as_recording
     from elvesjax.recording.orbit_files import OrbitFiles
     from elvesjax.recording.read import read
     from elvesjax.results.strict_json import strict_json
+    from elvesjax.utils.progress import progress
 
     fix = parse_assignments(arguments.fix, "--fix")
     trust = flight.assumptions(arguments)

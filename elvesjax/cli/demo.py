@@ -23,13 +23,13 @@ def run(arguments: argparse.Namespace) -> int:
 
     from elvesjax.cli.printing import say
     from elvesjax.errors import ElvesError
-    from elvesjax.files import atomic_path
     from elvesjax.generate.demo import demo_night
     from elvesjax.match import match
     from elvesjax.reconstruct import reconstruct
     from elvesjax.recording.hdf5 import write_hdf5
     from elvesjax.report import gallery, words
     from elvesjax.report.page import write_page
+    from elvesjax.utils.files import atomic_path
 
     out = Path(arguments.out)
     file, saved, picture, page = (out / f"elve.{end}" for end in ("h5", "nc", "png", "html"))

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from elvesjax.cli.printing import say
-    from elvesjax.progress import progress
+    from elvesjax.utils.progress import progress
 
     reading, cleaning = inputs.reading_options(arguments), inputs.cleaning_options(arguments)
     files = inputs.recordings_in(arguments.files, [arguments.flat_field, arguments.mask])
@@ -49,8 +49,8 @@ def run(arguments: argparse.Namespace) -> int:
 def _entries(
     path: str, reading: dict[str, Any], cleaning: dict[str, Any], everything: bool
 ) -> Iterator[dict[str, Any]]:
-    from elvesjax.decode.search import no_elve_error, search
-    from elvesjax.decode.search_verdict import Sighting
+    from elvesjax.detection.search import no_elve_error, search
+    from elvesjax.detection.search_verdict import Sighting
     from elvesjax.recording.read import read
     from elvesjax.recording.recording import warnings_in
 

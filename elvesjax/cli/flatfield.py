@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 from elvesjax.cli.inputs import add_reading_arguments, reading_options, recordings_in
 from elvesjax.cli.printing import say
 from elvesjax.errors import ElvesError, UsageError
-from elvesjax.files import atomic_path
-from elvesjax.progress import progress
+from elvesjax.utils.files import atomic_path
+from elvesjax.utils.progress import progress
 
 if TYPE_CHECKING:
-    from elvesjax.decode.flat_field import FlatField
+    from elvesjax.detection.flat_field import FlatField
     from elvesjax.recording.recording import Recording
 
 _SOURCES = {"sky": "the sky's level", "flash": "flashes", "noise": "the sky's noise"}
@@ -84,7 +84,7 @@ def _write(path: Path, flat: "FlatField") -> None:
 def run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
-    from elvesjax.decode.flat_field import flat_field, measure_gains
+    from elvesjax.detection.flat_field import flat_field, measure_gains
 
     out = arguments.out
     if out.suffix.lower() not in _SUFFIXES:

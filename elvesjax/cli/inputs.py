@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from elvesjax.compression import SUFFIXES, first_bytes
 from elvesjax.errors import ElvesError
+from elvesjax.utils.compression import SUFFIXES, first_bytes
 
 _BINARY_SUFFIXES = {".root", ".h5", ".hdf5", ".hdf", ".mat", ".npy", ".npz"}
 _TEXT_SUFFIXES = {".txt", ".csv", ".tsv", ".dat"}
@@ -111,8 +111,8 @@ def _walk(folder: Path) -> Iterator[Path]:
 
 def _is_note(path: Path) -> bool:
     """Whether this is text with no long rows and no blocks, such as a log, a mask or a list."""
-    from elvesjax.files import decode_text
     from elvesjax.recording.formats import file_format
+    from elvesjax.utils.files import decode_text
 
     try:
         if file_format(path) != "text":

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from elvesjax.errors import ElvesError, UsageError
-from elvesjax.terminal import print_anywhere
+from elvesjax.utils.terminal import print_anywhere
 from elvesjax.version import __version__
 
 # Each is a module here with `add_arguments(parser)` and `run(arguments) -> int`. They import JAX

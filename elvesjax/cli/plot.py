@@ -9,7 +9,7 @@ from elvesjax.cli import inputs
 from elvesjax.errors import NoElveError, UsageError
 
 if TYPE_CHECKING:
-    from elvesjax.decode.film import Film
+    from elvesjax.detection.film import Film
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,12 +26,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from elvesjax import decoders
     from elvesjax.cli.printing import say
-    from elvesjax.files import atomic_path
     from elvesjax.recording.formats import holds
     from elvesjax.report import frames, gallery
     from elvesjax.report.page import write_page
     from elvesjax.report.spreadsheet import write_csv
     from elvesjax.results.netcdf import load_result
+    from elvesjax.utils.files import atomic_path
 
     file = Path(arguments.file)
     out, content = Path(arguments.out or f"{file.stem}-figures"), holds(file)
@@ -71,9 +71,9 @@ def run(arguments: argparse.Namespace) -> int:
 def _film_of_recording(arguments: argparse.Namespace) -> "Film":
     """The first elve. Frames that were asked for are shown even if they hold none."""
     from elvesjax.cli.printing import say
-    from elvesjax.decode.film import around_ring
-    from elvesjax.decode.ring import find_ring
-    from elvesjax.decode.search import elve_events
+    from elvesjax.detection.film import around_ring
+    from elvesjax.detection.ring import find_ring
+    from elvesjax.detection.search import elve_events
     from elvesjax.recording.clean import clean
     from elvesjax.recording.pixel_maps import flat_field_for, mask_for
     from elvesjax.recording.read import read

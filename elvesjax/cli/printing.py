@@ -5,7 +5,7 @@ from typing import TextIO
 
 from tqdm import tqdm
 
-from elvesjax.terminal import printable
+from elvesjax.utils.terminal import printable
 
 
 def say(text: str, stream: TextIO | None = None) -> None:

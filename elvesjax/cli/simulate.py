@@ -91,8 +91,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _current(arguments: argparse.Namespace) -> "Source":
+    from elvesjax.forward.waveform_file import read_waveform
     from elvesjax.physics.current import Current
-    from elvesjax.simulate.waveform_file import read_waveform
 
     delays, powers = arguments.pulse_delays, arguments.pulse_powers
     if arguments.waveform is not None:
@@ -115,7 +115,7 @@ def _given(arguments: argparse.Namespace, prefix: str) -> dict[str, Any]:
 def _study(arguments: argparse.Namespace) -> "Study":
     from elvesjax.generate.event import camera_in_orbit
     from elvesjax.generate.study import Study
-    from elvesjax.simulate.emission import Response, TransmissionLine
+    from elvesjax.reference.emission import Response, TransmissionLine
 
     line, response = _given(arguments, "channel_"), _given(arguments, "response_")
     if line and "length" not in line:
@@ -133,9 +133,9 @@ def _study(arguments: argparse.Namespace) -> "Study":
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from elvesjax.files import atomic_path
     from elvesjax.generate.event import simulate_event
     from elvesjax.recording.hdf5 import write_hdf5
+    from elvesjax.utils.files import atomic_path
 
     values = parse_assignments(arguments.set, "--set")
     solved, flawed = full_wave.chosen(arguments), flight.flaws_chosen(arguments, values)

@@ -9,7 +9,7 @@ from typing import Any
 
 from elvesjax.cli.printing import say
 from elvesjax.errors import UsageError, unknown_name
-from elvesjax.files import atomic_path
+from elvesjax.utils.files import atomic_path
 
 _EVENTS = {"network": 1000, "wrong-model": 30, "rings": 30, "injection": 100}
 _EVENTS_WITH_LIMIT = 200
@@ -134,7 +134,7 @@ def _network(arguments: argparse.Namespace, events: int) -> tuple[Any, str]:
 def _trials(
     attempt: Callable[..., list], kinds: Sequence[str], arguments: argparse.Namespace, events: int
 ) -> list:
-    from elvesjax.cluster import local_workers, ordered_map
+    from elvesjax.utils.cluster import local_workers, ordered_map
 
     jobs = [(kind, number) for kind in kinds for number in range(events)]
     workers = arguments.workers

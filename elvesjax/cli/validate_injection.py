@@ -13,10 +13,10 @@ import numpy as np
 from elvesjax.cli.flatfield import usable_recordings
 from elvesjax.cli.inputs import recordings_in
 from elvesjax.cli.printing import say
-from elvesjax.cluster import local_workers, ordered_map
 from elvesjax.errors import UsageError
-from elvesjax.files import atomic_path
 from elvesjax.generate.injection import Sky
+from elvesjax.utils.cluster import local_workers, ordered_map
+from elvesjax.utils.files import atomic_path
 from elvesjax.validation.injection import (
     Injections,
     Trial,

@@ -15,17 +15,17 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from elvesjax.errors import UsageError
-from elvesjax.files import PathLike, atomic_path
+from elvesjax.forward.batch import over_devices
+from elvesjax.forward.integral import expected_signal
 from elvesjax.generate.study import Study, check_background, check_whole_number
 from elvesjax.parameters.elve import Parameters
 from elvesjax.priors.prior import Prior, to_parameters
-from elvesjax.progress import progress
 from elvesjax.recording.contents import SIGNAL_NAMES, TIME_NAMES
 from elvesjax.recording.hdf5 import write_hdf5
 from elvesjax.recording.recording import Recording
-from elvesjax.simulate.batch import over_devices
-from elvesjax.simulate.integral import expected_signal
-from elvesjax.threads import usable_cores
+from elvesjax.utils.files import PathLike, atomic_path
+from elvesjax.utils.progress import progress
+from elvesjax.utils.threads import usable_cores
 
 _NIGHT_SKY = (0.6, 4.0)  # counts per pixel and frame
 _MOST_MISSES = 1000

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from elvesjax.errors import UsageError
-from elvesjax.files import PathLike
+from elvesjax.forward.integral import expected_signal
+from elvesjax.forward.waveform_file import read_waveform
 from elvesjax.generate.study import Study, check_background
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.camera_file import check_view, load_camera
@@ -17,9 +18,8 @@ from elvesjax.parameters.elve import Parameters
 from elvesjax.physics.current import GAUSSIAN_PULSE, Source
 from elvesjax.recording.read import check_position
 from elvesjax.recording.recording import Recording
-from elvesjax.simulate.emission import Response, TransmissionLine
-from elvesjax.simulate.integral import expected_signal
-from elvesjax.simulate.waveform_file import read_waveform
+from elvesjax.reference.emission import Response, TransmissionLine
+from elvesjax.utils.files import PathLike
 
 
 def simulate_recording(

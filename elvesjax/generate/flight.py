@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike, Float
 from scipy.ndimage import gaussian_filter
 
 from elvesjax.errors import UsageError
+from elvesjax.forward.integral import unit_signal
 from elvesjax.generate.event import check_lit, placed_in_window
 from elvesjax.generate.study import Study, check_background
 from elvesjax.instrument.camera import BlurSpot, Camera
@@ -21,8 +22,7 @@ from elvesjax.parameters.elve import Parameters
 from elvesjax.parameters.flight import Optics
 from elvesjax.priors.flight import usual_doubts
 from elvesjax.recording.recording import Recording
-from elvesjax.simulate.beams import beam_signal
-from elvesjax.simulate.integral import unit_signal
+from elvesjax.reference.beams import beam_signal
 
 Image = Float[np.ndarray, "x y"]
 Cube = Float[np.ndarray, "frame x y"]

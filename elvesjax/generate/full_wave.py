@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from elvesjax.errors import UsageError, unknown_name
-from elvesjax.files import PathLike
 from elvesjax.generate.event import camera_in_orbit
 from elvesjax.generate.study import Study, check_background
 from elvesjax.instrument.camera import Camera
@@ -18,10 +17,11 @@ from elvesjax.parameters.elve import Parameters
 from elvesjax.parameters.flight import Ionosphere
 from elvesjax.physics.glow import REFERENCE_ALTITUDE
 from elvesjax.recording.recording import Recording
-from elvesjax.simulate.full_wave.film import Crossing, cross, film
-from elvesjax.simulate.full_wave.population import Storm
-from elvesjax.simulate.full_wave.solve import solve
-from elvesjax.simulate.full_wave.sources import CloudPulse, ReturnStroke
+from elvesjax.reference.full_wave.film import Crossing, cross, film
+from elvesjax.reference.full_wave.population import Storm
+from elvesjax.reference.full_wave.solve import solve
+from elvesjax.reference.full_wave.sources import CloudPulse, ReturnStroke
+from elvesjax.utils.files import PathLike
 
 SOURCES: dict[str, type[ReturnStroke] | type[CloudPulse]] = {
     "stroke": ReturnStroke,

@@ -9,16 +9,16 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from elvesjax.errors import UsageError
+from elvesjax.forward.batch import require_memory
+from elvesjax.forward.resolution import SHARP, Resolution, choose_resolution, finest
 from elvesjax.instrument.camera import Camera, pixel_delays
 from elvesjax.instrument.counting import record
 from elvesjax.instrument.readout import Adc
 from elvesjax.parameters.elve import Parameters
 from elvesjax.physics.current import GAUSSIAN_PULSE, Source, Waveform, duration
 from elvesjax.recording.recording import Recording
-from elvesjax.simulate.batch import require_memory
-from elvesjax.simulate.beams import beam_signal
-from elvesjax.simulate.emission import Response, TransmissionLine, check_physics
-from elvesjax.simulate.resolution import SHARP, Resolution, choose_resolution, finest
+from elvesjax.reference.beams import beam_signal
+from elvesjax.reference.emission import Response, TransmissionLine, check_physics
 
 _EPOCH = 1577836800.0  # 2020-01-01 in Unix seconds
 _BYTES_PER_BIN = 32

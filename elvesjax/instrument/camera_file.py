@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Float
 
 from elvesjax.errors import UsageError, unknown_name
-from elvesjax.files import PathLike, read_toml
 from elvesjax.instrument.blur import fit_blur, image_of_profile
 from elvesjax.instrument.camera import Calibration, Camera
 from elvesjax.instrument.presets import PRESETS, pixel_grid
@@ -20,6 +19,7 @@ from elvesjax.instrument.settings import Settings
 from elvesjax.instrument.sight_lines import pixels_from_sight_lines
 from elvesjax.parameters.declarations import DECLARATIONS
 from elvesjax.physics.geometry import EARTH_RADIUS
+from elvesjax.utils.files import PathLike, read_toml
 
 _NUMBERS = {
     "frame_length": (0.05, 1000.0, "µs"),

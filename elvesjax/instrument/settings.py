@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from elvesjax.errors import ElvesError, UsageError, unknown_name
-from elvesjax.files import is_number
-from elvesjax.tables import read_table
+from elvesjax.utils.files import is_number
+from elvesjax.utils.tables import read_table
 
 
 @dataclass(frozen=True)

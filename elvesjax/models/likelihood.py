@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from elvesjax.compiling import lean_jit
 from elvesjax.parameters.elve import Scalar
+from elvesjax.utils.compiling import lean_jit
 
 Curves = Float[Array, "pixel frame"]
 PerPixel = Float[Array, " pixel"]

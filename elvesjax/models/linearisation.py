@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from elvesjax.compiling import on_host
+from elvesjax.forward.spectral import Window
 from elvesjax.models.chart import chart_around
 from elvesjax.models.gains import BLINDING_GAIN_SD
 from elvesjax.models.likelihood import Observation, bin_terms
@@ -21,8 +21,8 @@ from elvesjax.models.reference import Reference
 from elvesjax.models.scene import Elve, Grid, Response, on_device, response_of
 from elvesjax.models.waveform import at_knots, pulse_powers, through
 from elvesjax.physics.geometry import LIGHT_SPEED
-from elvesjax.simulate.spectral import Window
-from elvesjax.threads import together
+from elvesjax.utils.compiling import on_host
+from elvesjax.utils.threads import together
 
 _BEFORE, _AFTER = 35.0, 45.0  # µs of the window beyond the significant light
 _FINEST_STEP = 2.5  # µs

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from elvesjax.compiling import on_host
 from elvesjax.instrument.camera import Camera
 from elvesjax.models.gains import pattern_chi2
 from elvesjax.models.likelihood import Observation, bin_terms
 from elvesjax.models.nuisance import gain_estimates
 from elvesjax.recording.event import Event
+from elvesjax.utils.compiling import on_host
 
 _SIGNIFICANT = 5.0  # σ
 # Of the signal. The integral is only good to the first, and the law of a real glow to the second.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from elvesjax.compiling import on_host
+from elvesjax.forward.spectral import Window
 from elvesjax.models import discrepancy
 from elvesjax.models.discrepancy import Patterns, Stack
 from elvesjax.models.pooled import PooledLikelihood
@@ -24,7 +24,7 @@ from elvesjax.models.waveform import (
     through,
 )
 from elvesjax.physics.geometry import EARTH_RADIUS
-from elvesjax.simulate.spectral import Window
+from elvesjax.utils.compiling import on_host
 
 _SEEN = (0.002, 0.5, 0.998)  # quantiles of the light
 

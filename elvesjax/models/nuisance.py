@@ -8,13 +8,13 @@ from jaxtyping import ArrayLike, Float
 from scipy.ndimage import uniform_filter1d
 from scipy.special import digamma, gammaln, xlogy
 
-from elvesjax.compiling import on_host
 from elvesjax.instrument.counting import loss_per_photon
 from elvesjax.models.gains import Map, gain_scatter
 from elvesjax.models.likelihood import Observation, Poisson, StudentT, profile
 from elvesjax.models.pools import Bins
 from elvesjax.models.scene import in_float32, on_device
 from elvesjax.recording.event import Event
+from elvesjax.utils.compiling import on_host
 
 _FIRST_NU = 200.0  # a rough signal's residuals must not pass for outliers
 # Bounds on the factors of the quiet variance and of the signal's, and on ν. Values that come in

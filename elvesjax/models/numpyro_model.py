@@ -9,13 +9,13 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from elvesjax.errors import UsageError
+from elvesjax.forward.integral import expected_signal
 from elvesjax.instrument.counting import loss_per_photon
 from elvesjax.models.likelihood import Poisson
 from elvesjax.parameters.elve import Parameters
 from elvesjax.physics.current import GAUSSIAN_PULSE, Source, Waveform
 from elvesjax.priors.prior import Prior, to_parameters
 from elvesjax.recording.event import Event
-from elvesjax.simulate.integral import expected_signal
 
 _EDGES = np.arange(-80.0, 241.0, 5.0)  # µs after t0, of the free waveform's steps
 _LOG_STEP = 0.7  # σ of the change in ln(power) from each step to the next

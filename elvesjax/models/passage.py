@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy.ndimage import gaussian_filter1d, uniform_filter
 
-from elvesjax.compiling import lean_jit
 from elvesjax.instrument.camera import Camera, pixel_delays
 from elvesjax.models.pools import PerPixel
 from elvesjax.models.scene import Elve, in_float32, pointed
 from elvesjax.parameters.elve import Parameters
 from elvesjax.recording.event import Event
+from elvesjax.utils.compiling import lean_jit
 
 _REACH = 600.0  # µs on either side of the ring in which light is sought
 _SIGNIFICANT = 4.0  # σ of the stacked light

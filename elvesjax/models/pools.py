@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from elvesjax.forward.spectral import Window
 from elvesjax.models.scene import Pixels
-from elvesjax.simulate.spectral import Window
 
 PerPixel = Float[np.ndarray, " pixel"]
 Pooled = Float[np.ndarray, "pool lag"]

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from elvesjax.forward.spectral import frame_response, power_spectrum, to_curves
 from elvesjax.models.chart import Chart, heap_residuals, log_prior, unfold
 from elvesjax.models.pooled import PooledLikelihood
 from elvesjax.models.scene import Grid, Scene, respond
 from elvesjax.models.waveform import FreeWaveform
 from elvesjax.parameters.elve import Parameters
 from elvesjax.samplers.density import Evaluation, Space
-from elvesjax.simulate.spectral import frame_response, power_spectrum, to_curves
 
 # km by which the light's height may differ from that of the glow law, and more for the paper's law.
 HEIGHT_SD, LINEAR_HEIGHT_SD = 0.6, 5.0

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from elvesjax.compiling import on_host
+from elvesjax.forward.resolution import Resolution, finest, usual_resolution
+from elvesjax.forward.spectral import OVERSAMPLING, Window
 from elvesjax.models.nuisance import padded_frames
 from elvesjax.models.passage import pixel_brightness
 from elvesjax.models.pools import Bins, PerPixel, group_centres, group_means, group_pixels
@@ -26,8 +27,7 @@ from elvesjax.parameters.elve import Parameters
 from elvesjax.physics.current import GAUSSIAN_PULSE, Current, Waveform
 from elvesjax.priors.prior import Prior
 from elvesjax.recording.event import Event
-from elvesjax.simulate.resolution import Resolution, finest, usual_resolution
-from elvesjax.simulate.spectral import OVERSAMPLING, Window
+from elvesjax.utils.compiling import on_host
 
 # Pools and lags. One pulse through a known camera is cheap enough for more pools.
 _PULSE_SHAPE, _SHAPE = (112, 64), (64, 80)

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from elvesjax.compiling import on_host
 from elvesjax.models.likelihood import Observation, bin_terms
 from elvesjax.models.misfit import Misfit
 from elvesjax.models.modes import Modes
@@ -17,7 +16,8 @@ from elvesjax.models.problem import Problem, Solution
 from elvesjax.models.scene import Elve, Response, response_of
 from elvesjax.models.waveform import Knots, Powers, as_source, through
 from elvesjax.samplers.density import Point, Points, evaluate_all
-from elvesjax.threads import in_threads
+from elvesjax.utils.compiling import on_host
+from elvesjax.utils.threads import in_threads
 
 
 @dataclass(frozen=True)

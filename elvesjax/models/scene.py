@@ -9,7 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from elvesjax.compiling import lean_jit, on_host
+from elvesjax.forward.footprint import Flaws
+from elvesjax.forward.integral import unit_curves
+from elvesjax.forward.rays import RealGlow, column
+from elvesjax.forward.resolution import Resolution
+from elvesjax.forward.spectral import (
+    Spectrum,
+    Window,
+    delay_cumulants,
+    total_energy,
+    transfer_function,
+)
 from elvesjax.instrument.camera import Camera, pixels_on_layer
 from elvesjax.instrument.distortion import sight_line_shifts
 from elvesjax.parameters.elve import Parameters, Scalar
@@ -17,17 +27,7 @@ from elvesjax.parameters.flight import Ionosphere, Optics
 from elvesjax.physics.current import Current, Source
 from elvesjax.physics.dipole import source_and_image
 from elvesjax.physics.geometry import offset, vertical
-from elvesjax.simulate.footprint import Flaws
-from elvesjax.simulate.integral import unit_curves
-from elvesjax.simulate.rays import RealGlow, column
-from elvesjax.simulate.resolution import Resolution
-from elvesjax.simulate.spectral import (
-    Spectrum,
-    Window,
-    delay_cumulants,
-    total_energy,
-    transfer_function,
-)
+from elvesjax.utils.compiling import lean_jit, on_host
 
 Elve = Mapping[str, Any]  # a value for each parameter of the model
 Curves = Float[Array, "pixel frame"]

@@ -13,11 +13,7 @@ from jaxtyping import Array, Float
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from scipy.optimize import isotonic_regression
 
-from elvesjax.compiling import lean_jit
-from elvesjax.models.scene import Elve, Grid, in_float32
-from elvesjax.parameters.elve import Parameters
-from elvesjax.physics.current import Current, Waveform
-from elvesjax.simulate.spectral import (
+from elvesjax.forward.spectral import (
     OVERSAMPLING,
     Spectrum,
     Window,
@@ -26,6 +22,10 @@ from elvesjax.simulate.spectral import (
     power_spectrum,
     to_curves,
 )
+from elvesjax.models.scene import Elve, Grid, in_float32
+from elvesjax.parameters.elve import Parameters
+from elvesjax.physics.current import Current, Waveform
+from elvesjax.utils.compiling import lean_jit
 
 Powers = Float[np.ndarray, "... knot"]  # the energy in each step
 Square = Float[np.ndarray, "knot knot"]

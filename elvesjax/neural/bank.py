@@ -14,10 +14,8 @@ from jaxtyping import Float, Int
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save_file
 
-from elvesjax.cluster import local_workers, ordered_map
-from elvesjax.decode.summary import Cells, Frame, Summary, summarise
+from elvesjax.detection.summary import Cells, Frame, Summary, summarise
 from elvesjax.errors import ElvesError
-from elvesjax.files import atomic_path
 from elvesjax.instrument.camera_data import camera_to_data
 from elvesjax.neural.examples import Example, ideal_example
 from elvesjax.neural.flight_examples import flight_example
@@ -27,6 +25,8 @@ from elvesjax.parameters.elve import Parameters
 from elvesjax.priors.flight import FLIGHT_NAMES
 from elvesjax.recording.clean import clean
 from elvesjax.recording.event import Event
+from elvesjax.utils.cluster import local_workers, ordered_map
+from elvesjax.utils.files import atomic_path
 
 FORMAT_VERSION = 2  # adds what `flight` states and infers. An ideal bank is still written as 1
 

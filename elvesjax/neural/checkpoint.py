@@ -11,9 +11,9 @@ from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save_file
 
 from elvesjax.errors import ElvesError
-from elvesjax.files import PathLike, atomic_path
 from elvesjax.instrument.camera_data import CAMERA_ARRAYS, camera_from_data, camera_to_data
 from elvesjax.neural.recipe import Recipe, parse_recipe
+from elvesjax.utils.files import PathLike, atomic_path
 from elvesjax.version import __version__
 
 # The weights suit one ring finder, summary, feature set and layout. Changing what any of these

@@ -7,11 +7,11 @@ from safetensors import SafetensorError
 from safetensors.numpy import load_file, save_file
 
 from elvesjax.errors import ElvesError
-from elvesjax.files import atomic_path
 from elvesjax.neural.backend import Learner, Weights
 from elvesjax.neural.lessons import Lessons, take
 from elvesjax.neural.recipe import Recipe
-from elvesjax.progress import progress
+from elvesjax.utils.files import atomic_path
+from elvesjax.utils.progress import progress
 
 _WARM_UP_SHARE = 0.03
 _GROUPS = ("weights", "memory", "best")

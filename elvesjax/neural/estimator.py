@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
 
-from elvesjax.decode.summary import Frame, Summary, summarise
+from elvesjax.detection.summary import Frame, Summary, summarise
 from elvesjax.errors import ElvesError, UsageError
-from elvesjax.files import PathLike
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.presets import mission_of
 from elvesjax.neural import refinement
@@ -38,7 +37,8 @@ from elvesjax.physics.current import EDGE_PAIRS
 from elvesjax.priors.flight import Assumptions, event_entries
 from elvesjax.priors.prior import Prior
 from elvesjax.recording.event import Event
-from elvesjax.threads import single_threaded_algebra
+from elvesjax.utils.files import PathLike
+from elvesjax.utils.threads import single_threaded_algebra
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel holds the checkpoints inside the package, and a checkout beside it.

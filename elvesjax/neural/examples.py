@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from elvesjax.forward.integral import unit_signal
+from elvesjax.forward.resolution import SMOOTH
 from elvesjax.instrument.camera import Camera
 from elvesjax.neural.pointing import Stated
 from elvesjax.neural.read_outs import recorded
@@ -19,8 +21,6 @@ from elvesjax.parameters.elve import Parameters
 from elvesjax.physics.current import EDGE_PAIRS, Current, Waveform, emitted_energy
 from elvesjax.priors.prior import to_parameters
 from elvesjax.recording.recording import Recording
-from elvesjax.simulate.integral import unit_signal
-from elvesjax.simulate.resolution import SMOOTH
 
 NOVELTIES = 3
 FAMILIAR, EXTRA_RINGS, OUTSIDE = range(NOVELTIES)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from elvesjax.decode.summary import Frame
+from elvesjax.detection.summary import Frame
 from elvesjax.errors import ElvesError
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.readout import Adc

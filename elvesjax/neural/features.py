@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from elvesjax.decode.summary import BIN_LAGS, BIN_SIZES, Frame, Summary
+from elvesjax.detection.summary import BIN_LAGS, BIN_SIZES, Frame, Summary
 from elvesjax.neural.pointing import UNKNOWNS, Pointing, Stated, fit_pointing
 
 CELL_FEATURES, COEFFICIENTS, OVERALL_FEATURES = 74, 11, 105

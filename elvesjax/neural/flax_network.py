@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, Int
 
-from elvesjax.decode.summary import AZIMUTHS, RADII
+from elvesjax.detection.summary import AZIMUTHS, RADII
 from elvesjax.neural.examples import NOVELTIES
 from elvesjax.neural.features import (
     CELL_FEATURES,

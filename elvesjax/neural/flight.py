@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from elvesjax.decode.summary import Summary, summarise
+from elvesjax.detection.summary import Summary, summarise
 from elvesjax.neural.backend import Density
 from elvesjax.neural.familiarity import NetworkAnswer, outside_prior, verdict
 from elvesjax.neural.features import flight_features

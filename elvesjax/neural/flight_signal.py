@@ -15,6 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from elvesjax.forward.footprint import Flaws
+from elvesjax.forward.rays import Column, RealGlow, column, rays
+from elvesjax.forward.spectral import Spectrum, Window, delay_cumulants, transfer_function
 from elvesjax.instrument.camera import Camera, pixels_on_layer
 from elvesjax.instrument.distortion import sight_line_shifts
 from elvesjax.models import discrepancy
@@ -24,9 +27,6 @@ from elvesjax.parameters.flight import Ionosphere, Optics
 from elvesjax.physics.current import Waveform, emitted_energy
 from elvesjax.physics.dipole import source_and_image
 from elvesjax.physics.geometry import EARTH_RADIUS, offset, vertical
-from elvesjax.simulate.footprint import Flaws
-from elvesjax.simulate.rays import Column, RealGlow, column, rays
-from elvesjax.simulate.spectral import Spectrum, Window, delay_cumulants, transfer_function
 
 PerPixel = Float[np.ndarray, " pixel"]
 

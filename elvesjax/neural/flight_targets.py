@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import ndtr
 
-from elvesjax.decode.summary import Frame
+from elvesjax.detection.summary import Frame
 from elvesjax.neural.pointing import Pointing, Stated
 from elvesjax.neural.recipe import Recipe
 from elvesjax.neural.targets import (

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from elvesjax.decode.summary import Cells, Frame
+from elvesjax.detection.summary import Cells, Frame
 from elvesjax.parameters.elve import Scalar
 from elvesjax.physics.geometry import EARTH_RADIUS, LIGHT_SPEED
 from elvesjax.recording.event import Event

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from elvesjax.decode.summary import mirrored
+from elvesjax.detection.summary import mirrored
 from elvesjax.errors import UsageError
 from elvesjax.neural.bank import Bank, Batch, read_shard
 from elvesjax.neural.features import features, flight_features
 from elvesjax.neural.flight_targets import AnyTargets, FlightTargets, Origin
 from elvesjax.neural.lessons import Lessons
-from elvesjax.progress import progress
+from elvesjax.utils.progress import progress
 
 
 @partial(jax.jit, static_argnames="targets")

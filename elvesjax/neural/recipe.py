@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from elvesjax.errors import UsageError, unknown_name
-from elvesjax.files import PathLike, is_number, read_toml
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.camera_file import load_camera
 from elvesjax.instrument.presets import PRESETS
 from elvesjax.priors.flight import FLIGHT_NAMES, STATED_NAMES, camera_entries
 from elvesjax.priors.prior import Prior
+from elvesjax.utils.files import PathLike, is_number, read_toml
 
 Table = TypeVar("Table")
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from scipy.linalg import solve_triangular
 from scipy.special import logsumexp, ndtri
 
-from elvesjax.decode.summary import Frame
+from elvesjax.detection.summary import Frame
 from elvesjax.neural.examples import FAMILIAR
 from elvesjax.neural.features import surroundings
 from elvesjax.neural.lessons import Lessons

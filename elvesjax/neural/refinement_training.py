@@ -13,7 +13,6 @@ from safetensors.numpy import load_file
 from scipy.special import ndtri
 
 from elvesjax.errors import ElvesError, UsageError
-from elvesjax.files import checksum
 from elvesjax.neural import refinement
 from elvesjax.neural.bank import FORMAT_VERSION, Shard, fill, fingerprint, shard_of
 from elvesjax.neural.epochs import run_epochs
@@ -27,6 +26,7 @@ from elvesjax.neural.scoring import Scored, bounded, score, to_shares
 from elvesjax.neural.targets import Targets
 from elvesjax.neural.widening import DRAWS, best_widening
 from elvesjax.recording.event import Event
+from elvesjax.utils.files import checksum
 
 _FIRST_SHARD = 1_000_000  # so that no event of the first stage's bank comes again
 _MISNAMED_SHARE = 0.4  # of the events with other edges, which are taken as Gaussian all the same

@@ -10,7 +10,7 @@ from sbi.neural_nets import ZukoNSFConfig
 from torch import nn
 from torch.nn.functional import silu
 
-from elvesjax.decode.summary import AZIMUTHS, RADII
+from elvesjax.detection.summary import AZIMUTHS, RADII
 from elvesjax.neural.features import CELL_FEATURES, COEFFICIENTS, OVERALL_FEATURES, Features
 from elvesjax.neural.lessons import Lessons
 from elvesjax.neural.recipe import Recipe

@@ -15,9 +15,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from elvesjax.decode.summary import Frame, Summary, mirrored, summarise
+from elvesjax.detection.summary import Frame, Summary, mirrored, summarise
 from elvesjax.errors import ElvesError, UsageError
-from elvesjax.files import PathLike
 from elvesjax.instrument.camera import Camera, pixel_delays
 from elvesjax.neural.bank import Bank, build_bank, read_shard
 from elvesjax.neural.estimator import Network, load_network
@@ -28,10 +27,11 @@ from elvesjax.neural.nle_sampling import FEWEST, Elves, Values
 from elvesjax.neural.recipe import Recipe, load_recipe
 from elvesjax.parameters.elve import Parameters
 from elvesjax.physics.current import EDGE_PAIRS
-from elvesjax.progress import progress
 from elvesjax.recording.event import Event
 from elvesjax.results.draws import principal_axis, tidy_draws
 from elvesjax.results.result import Result
+from elvesjax.utils.files import PathLike
+from elvesjax.utils.progress import progress
 
 _AVERAGED = 256  # draws of the network in one estimate
 

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from elvesjax.errors import UsageError
-from elvesjax.files import PathLike
+from elvesjax.forward.integral import expected_signal
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.camera_file import load_camera
 from elvesjax.instrument.counting import record
 from elvesjax.priors.prior import Prior, to_parameters
-from elvesjax.simulate.integral import expected_signal
+from elvesjax.utils.files import PathLike
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -17,9 +17,10 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from scipy.special import ndtr
 
-from elvesjax.compiling import lean_jit
-from elvesjax.decode.curves import MARGIN, binned_curves
-from elvesjax.decode.summary import Frame
+from elvesjax.detection.curves import MARGIN, binned_curves
+from elvesjax.detection.summary import Frame
+from elvesjax.forward import spectral
+from elvesjax.forward.integral import unit_curves
 from elvesjax.instrument.camera import Camera, pixel_delays
 from elvesjax.neural.examples import FRAME_BLOCK, MOST_PULSES, RESOLUTION, tabulated
 from elvesjax.neural.mixture import Gaussians
@@ -27,8 +28,7 @@ from elvesjax.neural.targets import GEOMETRY, Targets
 from elvesjax.parameters.elve import Parameters
 from elvesjax.physics.current import EDGE_PAIRS, Current
 from elvesjax.recording.event import Event
-from elvesjax.simulate import spectral
-from elvesjax.simulate.integral import unit_curves
+from elvesjax.utils.compiling import lean_jit
 
 Point = Float[np.ndarray, " coordinate"]
 Matrix = Float[np.ndarray, "coordinate coordinate"]

@@ -16,8 +16,8 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 from scipy import special
 
-from elvesjax.decode.curves import NOMINAL_LAYER
-from elvesjax.decode.summary import Frame
+from elvesjax.detection.curves import NOMINAL_LAYER
+from elvesjax.detection.summary import Frame
 from elvesjax.instrument.camera import Camera
 from elvesjax.parameters.elve import Parameters, Scalar
 from elvesjax.physics.geometry import (

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.special import logsumexp
 
 from elvesjax.errors import UsageError
-from elvesjax.files import PathLike
 from elvesjax.neural.backend import Density, backend_named
 from elvesjax.neural.bank import build_bank
 from elvesjax.neural.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
@@ -19,6 +18,7 @@ from elvesjax.neural.flight_targets import targets_of
 from elvesjax.neural.lessons import Lessons, take
 from elvesjax.neural.preparing import prepared
 from elvesjax.neural.recipe import Recipe, Refinement, load_recipe
+from elvesjax.utils.files import PathLike
 
 _EVALUATION_BATCH = 512
 

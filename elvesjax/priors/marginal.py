@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from elvesjax.errors import UsageError, unknown_name
-from elvesjax.files import is_number
+from elvesjax.utils.files import is_number
 
 if TYPE_CHECKING:
     import numpyro.distributions

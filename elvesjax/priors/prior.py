@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from elvesjax.errors import UsageError, unknown_name
-from elvesjax.files import PathLike, read_toml
 from elvesjax.instrument.camera import Camera, pixel_delays
 from elvesjax.parameters.declarations import DECLARATIONS, names_of
 from elvesjax.parameters.elve import Parameters, Scalar
 from elvesjax.priors.marginal import Marginal, parse_marginal
+from elvesjax.utils.files import PathLike, read_toml
 
 # `distance` and `bearing` (from x towards y) stand in for x0 and y0. `arrival` stands in for t0:
 # it is when the current's peak is first seen in any pixel, in µs from the start of the window.

@@ -4,10 +4,10 @@ import importlib
 from dataclasses import replace
 from pathlib import Path
 
-from elvesjax.compression import first_bytes, is_packed, unpacked_copy
 from elvesjax.errors import ElvesError
-from elvesjax.files import decode_text
 from elvesjax.recording.contents import MOST_BYTES_AT_ONCE, Contents, as_damage, check_size
+from elvesjax.utils.compression import first_bytes, is_packed, unpacked_copy
+from elvesjax.utils.files import decode_text
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {b"root\0": "root", b"\x93NUMPY": "npy", b"PK": "npz", b"MATLAB 5": "matlab"}

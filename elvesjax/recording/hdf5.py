@@ -11,7 +11,6 @@ import h5py
 import numpy as np
 
 from elvesjax.errors import ElvesError
-from elvesjax.files import PathLike, atomic_path
 from elvesjax.instrument.camera_data import camera_from_data, camera_to_data
 from elvesjax.recording.contents import (
     MOST_BYTES_AT_ONCE,
@@ -27,6 +26,7 @@ from elvesjax.recording.contents import (
 from elvesjax.recording.hdf5_checks import check_filters, check_whole, open_hdf5
 from elvesjax.recording.kinds import KINDS
 from elvesjax.recording.recording import Recording
+from elvesjax.utils.files import PathLike, atomic_path
 
 FORMAT_VERSION = 2
 _FORMAT = "elvesjax recording"

@@ -17,14 +17,14 @@ import pymap3d
 from jaxtyping import Float
 from scipy.spatial.transform import Rotation, Slerp
 
-from elvesjax.compression import first_bytes
 from elvesjax.errors import ElvesError, UsageError
-from elvesjax.files import PathLike
 from elvesjax.parameters.declarations import DECLARATIONS
 from elvesjax.recording.event import Event
 from elvesjax.recording.orbit_elements import inertial_track
 from elvesjax.recording.timing import utc
-from elvesjax.tables import Row, read_rows, row_numbers
+from elvesjax.utils.compression import first_bytes
+from elvesjax.utils.files import PathLike
+from elvesjax.utils.tables import Row, read_rows, row_numbers
 
 _COLUMNS = ("gps_unix", "yaw", "pitch", "roll")
 _NAMES = ("gps|unix|time|utc|gmt|date", "yaw", "pitch", "roll")

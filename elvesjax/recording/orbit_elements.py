@@ -13,14 +13,14 @@ from pymap3d.sidereal import greenwichsrt
 from sgp4.api import Satrec
 from sgp4.io import compute_checksum
 
-from elvesjax.compression import text_bytes
 from elvesjax.errors import ElvesError, UsageError
-from elvesjax.files import PathLike, decode_text
 from elvesjax.instrument.presets import mission_of
 from elvesjax.physics.geometry import EARTH_RADIUS
 from elvesjax.recording.orbit import Positions, Tracks, ground_track, plausible_positions
 from elvesjax.recording.recording import Recording
 from elvesjax.recording.timing import utc
+from elvesjax.utils.compression import text_bytes
+from elvesjax.utils.files import PathLike, decode_text
 
 EARTH_SPIN = 7.292115e-5  # rad/s
 

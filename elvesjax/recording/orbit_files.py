@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 from elvesjax.errors import ElvesError, UsageError
-from elvesjax.files import PathLike
 from elvesjax.recording.event import Event
 from elvesjax.recording.orbit_attitude import Attitude, read_attitude, with_attitude
 from elvesjax.recording.orbit_elements import Elements, read_elements, with_elements
 from elvesjax.recording.recording import Recording
+from elvesjax.utils.files import PathLike
 
 
 class OrbitFiles(NamedTuple):

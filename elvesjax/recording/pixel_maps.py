@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
 from elvesjax.errors import ElvesError, UsageError
-from elvesjax.files import PathLike
 from elvesjax.instrument.camera import Camera
 from elvesjax.recording.contents import as_damage, check_size
 from elvesjax.recording.formats import file_format, read_contents
-from elvesjax.tables import table_of
-from elvesjax.text_rows import Row, read_rows
+from elvesjax.utils.files import PathLike
+from elvesjax.utils.tables import table_of
+from elvesjax.utils.text_rows import Row, read_rows
 
 PixelMap = ArrayLike | PathLike
 

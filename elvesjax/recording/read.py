@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float
 
 from elvesjax.errors import ElvesError, UsageError
-from elvesjax.files import PathLike
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.camera_file import load_camera
 from elvesjax.instrument.presets import MINI_EUSO, PRESETS, TUS
@@ -25,6 +24,7 @@ from elvesjax.recording.formats import read_contents
 from elvesjax.recording.kinds import check_kind, kind_of
 from elvesjax.recording.recording import Frames, Recording
 from elvesjax.recording.timing import SLOWEST_FRAME, duration, in_seconds, is_paced, time_step
+from elvesjax.utils.files import PathLike
 
 _RANGES = {
     "orbit": (150.0, 2000.0, "km"),

@@ -12,8 +12,8 @@ from jaxtyping import Float
 from elvesjax.errors import ElvesError
 from elvesjax.recording.contents import Contents
 from elvesjax.recording.tus import is_tus, read_tus
-from elvesjax.tables import channel_numbers, holds_numbers, numbers_of, table_of
-from elvesjax.text_rows import Row, read_rows
+from elvesjax.utils.tables import channel_numbers, holds_numbers, numbers_of, table_of
+from elvesjax.utils.text_rows import Row, read_rows
 
 Table = Float[np.ndarray, "row column"]
 

@@ -14,8 +14,8 @@ from elvesjax.errors import ElvesError, NoElveError
 from elvesjax.instrument.presets import TUS
 from elvesjax.recording.contents import Contents
 from elvesjax.recording.orbit import ground_track, plausible_positions
-from elvesjax.tables import row_numbers
-from elvesjax.text_rows import Row
+from elvesjax.utils.tables import row_numbers
+from elvesjax.utils.text_rows import Row
 
 FULL_SCALE = 1023.0
 CLOCK_SD = 1.0  # s; assumed, since the file gives whole seconds

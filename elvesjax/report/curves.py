@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from scipy.ndimage import gaussian_filter
 
 from elvesjax import decoders
-from elvesjax.decode.film import Film
-from elvesjax.decode.projection import ring_sum
+from elvesjax.detection.film import Film
+from elvesjax.detection.projection import ring_sum
 from elvesjax.errors import ElvesError
 from elvesjax.report.style import BLUE, COLOURS, ORANGE, axes_or_new, label_of
 from elvesjax.results.result import Result

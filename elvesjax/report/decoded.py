@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from scipy.ndimage import gaussian_filter1d
 
 from elvesjax import decoders
-from elvesjax.decode.film import Film, Part
+from elvesjax.detection.film import Film, Part
 from elvesjax.errors import UsageError
 from elvesjax.report.frames import telling_moment
 from elvesjax.report.style import (

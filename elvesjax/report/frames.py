@@ -10,8 +10,8 @@ from matplotlib.collections import PolyCollection
 from scipy.ndimage import gaussian_filter1d
 
 from elvesjax import decoders
-from elvesjax.decode.film import CORNERS, Cube, Film, Part
-from elvesjax.decode.projection import share_of
+from elvesjax.detection.film import CORNERS, Cube, Film, Part
+from elvesjax.detection.projection import share_of
 from elvesjax.errors import UsageError
 from elvesjax.instrument.camera import Camera
 from elvesjax.report.style import add_colour_bar, axes_or_new, colouring, draw_pixels

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from elvesjax import decoders
-from elvesjax.decode.film import Film
+from elvesjax.detection.film import Film
 from elvesjax.report import curves, decoded, frames, land, maps, places, rings
 from elvesjax.report.corner import corner, free_names
 from elvesjax.report.style import roomy_layout

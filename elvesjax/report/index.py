@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from elvesjax.files import PathLike
 from elvesjax.report import words
 from elvesjax.report.template import write_html
+from elvesjax.utils.files import PathLike
 
 _COLUMNS = ("x0", "y0", "h0", "alpha0", "tau_r")
 _MATCHED_COLUMNS = ("h0", "he", "peak_current")

@@ -6,7 +6,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.transforms import ScaledTranslation
 
 from elvesjax import decoders
-from elvesjax.decode.film import Film
+from elvesjax.detection.film import Film
 from elvesjax.errors import ElvesError
 from elvesjax.physics.geometry import EARTH_RADIUS
 from elvesjax.report.contours import OPACITY, draw_regions

@@ -8,8 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from elvesjax.errors import UsageError
-from elvesjax.files import PathLike
-from elvesjax.progress import progress
 from elvesjax.report.index import write_index
 from elvesjax.report.page import write_page
 from elvesjax.report.spreadsheet import as_csv, estimate_cells, write_csv
@@ -17,6 +15,8 @@ from elvesjax.report.words import UPDATED
 from elvesjax.results.result import Result
 from elvesjax.results.summary import estimates
 from elvesjax.strokes.matches import Match
+from elvesjax.utils.files import PathLike
+from elvesjax.utils.progress import progress
 
 _MATCH = ("probability", "probability_none", "clock_offset", "clock_offset_sd", "distance")
 _STROKE = ("utc", "latitude", "longitude", "peak_current", "network")

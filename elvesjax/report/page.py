@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from elvesjax import decoders
-from elvesjax.files import PathLike
 from elvesjax.report import words
 from elvesjax.report.gallery import answer_plates, embedded, light_plates, map_plates
 from elvesjax.report.slider import slider_data
@@ -12,6 +11,7 @@ from elvesjax.report.template import write_html
 from elvesjax.results.result import Result
 from elvesjax.results.summary import table_row
 from elvesjax.strokes.matches import Match
+from elvesjax.utils.files import PathLike
 
 
 def write_page(

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from elvesjax import decoders
-from elvesjax.decode.film import Film
+from elvesjax.detection.film import Film
 from elvesjax.physics.geometry import EARTH_RADIUS, LIGHT_SPEED
 from elvesjax.report.spreadsheet import as_csv
 from elvesjax.report.style import COLOURS, axes_or_new, label_of

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
-from elvesjax.decode.film import Film
+from elvesjax.detection.film import Film
 from elvesjax.report.frames import (
     PARTS,
     RESIDUAL_RANGE,

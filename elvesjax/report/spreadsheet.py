@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from elvesjax.files import PathLike, atomic_path
+from elvesjax.utils.files import PathLike, atomic_path
 
 
 def _cell(value: Any) -> Any:

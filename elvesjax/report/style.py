@@ -11,7 +11,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from elvesjax.decode.film import Part
+from elvesjax.detection.film import Part
 
 # Okabe and Ito's palette.
 BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"

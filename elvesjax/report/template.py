@@ -7,7 +7,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from elvesjax.files import PathLike, atomic_path
+from elvesjax.utils.files import PathLike, atomic_path
 from elvesjax.version import __version__
 
 

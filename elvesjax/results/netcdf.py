@@ -9,12 +9,12 @@ from typing import Any
 import h5netcdf
 
 from elvesjax.errors import ElvesError
-from elvesjax.files import PathLike
 from elvesjax.instrument.camera_data import camera_from_data
 from elvesjax.priors.prior import Prior
 from elvesjax.recording.event import Event
 from elvesjax.results.netcdf_writer import DIMENSIONS, FORMAT_VERSION
 from elvesjax.results.result import Pulse, RecoveredWaveform, Result
+from elvesjax.utils.files import PathLike
 
 
 def _arrays(group: h5netcdf.Group) -> dict[str, Any]:

@@ -7,10 +7,10 @@ from typing import Any
 import h5netcdf
 import numpy as np
 
-from elvesjax.files import PathLike, atomic_path
 from elvesjax.instrument.camera_data import camera_to_data
 from elvesjax.recording.event import Event
 from elvesjax.results.strict_json import strict_json
+from elvesjax.utils.files import PathLike, atomic_path
 from elvesjax.version import __version__
 
 # 2 added `assume`, the error budget, and what an event knows of its flight.

@@ -7,13 +7,13 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from elvesjax.files import PathLike
 from elvesjax.priors.prior import Prior
 from elvesjax.recording.event import Event
 from elvesjax.results.budget import budget_in_words
 from elvesjax.results.netcdf_writer import write_result
 from elvesjax.results.strict_json import strict_json
 from elvesjax.results.summary import Summary, estimates
+from elvesjax.utils.files import PathLike
 
 Status = Literal["ok", "poor_fit", "no_elve", "error"]
 

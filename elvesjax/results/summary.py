@@ -8,7 +8,7 @@ import numpy as np
 
 from elvesjax.parameters.declarations import DECLARATIONS
 from elvesjax.results.draws import Draws, Values, tidy_draws, truth_beside
-from elvesjax.terminal import printable
+from elvesjax.utils.terminal import printable
 
 _TOUCHING = 0.01  # of an interval's width
 

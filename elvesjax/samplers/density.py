@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from elvesjax.compiling import lean_jit, on_host
-from elvesjax.threads import in_threads
+from elvesjax.utils.compiling import lean_jit, on_host
+from elvesjax.utils.threads import in_threads
 
 Point = Float[np.ndarray, " coordinate"]
 Points = Float[np.ndarray, "point coordinate"]

@@ -29,7 +29,7 @@ from elvesjax.samplers.transport import (
     unbounded,
 )
 from elvesjax.samplers.weights import resample, tempered
-from elvesjax.threads import in_threads
+from elvesjax.utils.threads import in_threads
 
 
 @dataclass(frozen=True)

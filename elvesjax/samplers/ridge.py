@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from elvesjax.compiling import lean_jit
 from elvesjax.samplers.density import Density, Points, Space, evaluate_batch, host_space, in_batches
 from elvesjax.samplers.levenberg_marquardt import Optimum
+from elvesjax.utils.compiling import lean_jit
 
 SUMMARIES = 20  # rows that a ridge has room for, beside those of the Jacobian
 _PROBES = 48  # points at which the stiff coordinates are tested

@@ -18,12 +18,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from elvesjax.progress import progress
 from elvesjax.samplers.density import Density, Points, evaluate_all, host_space
 from elvesjax.samplers.levenberg_marquardt import Optimum
 from elvesjax.samplers.proposal import Proposal, fit_proposal, laplace_proposal
 from elvesjax.samplers.ridge import SUMMARIES, Ridge, find_ridge, step_to_ridge
 from elvesjax.samplers.weights import Weights, effective_size, tempered
+from elvesjax.utils.progress import progress
 
 Residuals = Float[np.ndarray, "simulation residual"]
 

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float
 
 from elvesjax.errors import ElvesError
-from elvesjax.files import PathLike
 from elvesjax.recording.timing import utc
 from elvesjax.results.netcdf import load_result
 from elvesjax.results.result import Result
@@ -15,6 +14,7 @@ from elvesjax.results.strict_json import strict_json
 from elvesjax.strokes.elve import Elve, ground_places
 from elvesjax.strokes.nadir import NadirFrame, ellipse_covariance, gaussian, geodetic, on_ground
 from elvesjax.strokes.strokes import Stroke, Strokes
+from elvesjax.utils.files import PathLike
 
 SURE = 0.9  # the probability above which a stroke updates a result or calibrates a camera
 

@@ -15,12 +15,12 @@ import numpy as np
 from jaxtyping import Bool
 
 from elvesjax.errors import ElvesError
-from elvesjax.files import PathLike
-from elvesjax.progress import progress
 from elvesjax.strokes.binary import read_hdf5, read_matlab
 from elvesjax.strokes.strokes import Strokes, merged
 from elvesjax.strokes.text import read_text
 from elvesjax.strokes.times import FIRST, LAST
+from elvesjax.utils.files import PathLike
+from elvesjax.utils.progress import progress
 
 Files = PathLike | Iterable[PathLike]
 

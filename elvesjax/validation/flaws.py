@@ -12,7 +12,7 @@ from elvesjax.instrument.presets import MINI_EUSO
 from elvesjax.parameters.elve import Parameters
 from elvesjax.physics.current import EDGE_PAIRS, Current
 from elvesjax.recording.recording import Recording
-from elvesjax.simulate.emission import Response, TransmissionLine
+from elvesjax.reference.emission import Response, TransmissionLine
 from elvesjax.validation.cases import Case
 
 FLAWS = {

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from elvesjax.decode.search import find_elves
+from elvesjax.detection.search import find_elves
 from elvesjax.errors import ElvesError
 from elvesjax.generate.event import simulate_event
 from elvesjax.generate.injection import Sky, inject

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from elvesjax.decode.flat_field import Gains, flash_gains, flat_field, measure_gains
-from elvesjax.decode.search import search
-from elvesjax.decode.search_rejection import Rejection
+from elvesjax.detection.flat_field import Gains, flash_gains, flat_field, measure_gains
+from elvesjax.detection.search import search
+from elvesjax.detection.search_rejection import Rejection
 from elvesjax.errors import ElvesError, NoElveError
 from elvesjax.generate.injection import Sky, sky_of
 from elvesjax.recording.packets import split_packets

@@ -6,14 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from elvesjax.cluster import local_workers, ordered_map
 from elvesjax.errors import ElvesError
 from elvesjax.generate.population import BENCHMARK_FRAMES
-from elvesjax.methods.limit import cramer_rao
+from elvesjax.inference.limit import cramer_rao
 from elvesjax.neural.estimator import Network, load_network
 from elvesjax.physics.current import Current
 from elvesjax.priors.flight import Assumptions, event_entries
 from elvesjax.recording.clean import clean
+from elvesjax.utils.cluster import local_workers, ordered_map
 from elvesjax.validation.cases import Case, benchmark_cases, recipe_cases
 from elvesjax.validation.scores import Score, score, with_limit
 

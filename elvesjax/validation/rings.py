@@ -8,13 +8,13 @@ import numpy as np
 
 from elvesjax.compare import CANNOT_TELL, compare
 from elvesjax.errors import NoElveError
+from elvesjax.forward.integral import expected_signal
 from elvesjax.generate.event import simulate_recording
 from elvesjax.instrument.camera import pixel_delays
 from elvesjax.instrument.presets import MINI_EUSO
 from elvesjax.parameters.elve import Parameters
 from elvesjax.physics.current import GAUSSIAN_PULSE
 from elvesjax.recording.recording import Recording
-from elvesjax.simulate.integral import expected_signal
 from elvesjax.validation.flaws import any_edges, near_event, several_pulses
 from elvesjax.validation.tables import markdown
 

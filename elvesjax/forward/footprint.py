@@ -1,0 +1,152 @@
+"""What each pixel gathers: how much light, and with which spread of delays."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.polynomial import hermite_e
+
+from elvesjax.forward.rays import RealGlow, rays
+from elvesjax.forward.resolution import Resolution, is_known
+from elvesjax.instrument.camera import Camera, blur_sigma
+from elvesjax.parameters.elve import Parameters, Scalar
+from elvesjax.parameters.flight import Optics
+
+_LAYER_NODES, _LAYER_WEIGHTS = hermite_e.hermegauss(4)
+
+
+class Footprints(NamedTuple):
+    """The light of each path (direct, reflected) through each pixel.
+
+    `moments[n]` is the sum of light × (delay − `delay`)ⁿ / n!, so `moments[0]` is the gain.
+    """
+
+    delay: Float[Array, "path pixel"]
+    moments: Float[Array, "term path pixel"]
+
+
+class Patch(NamedTuple):
+    """One part of every pixel, under one spot of the blur. Lengths are mm on the focal plane."""
+
+    centre: Float[Array, "*patch 2 pixel"]
+    width: Float[Array, "*patch 2 pixel"]
+    sigma: Float[Array, "*patch pixel"]
+    weight: Float[Array, "*patch pixel"]
+
+
+class Flaws(NamedTuple):
+    """What `flight` adds to the paper's model. `corner` is the focal plane's radius, in mm."""
+
+    optics: Optics
+    corner: Scalar
+    glow: RealGlow | None = None
+
+
+def patches(
+    parameters: Parameters, camera: Camera, subdivisions: int, flaws: Flaws | None = None
+) -> Patch:
+    """Cut the pixels' response into patches, each a box blurred by one Gaussian."""
+    centres, widths = (jnp.reshape(a, (-1, 2)).T for a in (camera.centres, camera.widths))
+    weight = jnp.ravel(camera.sensitivity) * widths[0] * widths[1]
+    sigma = jnp.full_like(weight, blur_sigma(camera, parameters.psf))
+    halo = []
+    if flaws is not None:
+        optics, radius_squared = flaws.optics, jnp.sum(centres**2, axis=0)
+        sigma *= 1 + (optics.psf_growth - 1) * radius_squared / flaws.corner**2
+        weight *= (1 + radius_squared / camera.focal_length**2) ** (2 * optics.flattening)
+        halo_sigma = jnp.full_like(weight, blur_sigma(camera, optics.halo_width))
+        halo = [Patch(centres, widths, halo_sigma, weight * optics.halo)]
+        weight *= 1 - optics.halo
+    fractions = (np.arange(subdivisions) + 0.5) / subdivisions - 0.5
+    core = [
+        # A spot that throws light towards +u shows a pixel the scene on its −u side.
+        Patch(
+            centres + widths * jnp.array([[u], [v]]) - sigma * jnp.array([[spot.u], [spot.v]]),
+            widths / subdivisions,
+            sigma * spot.width,
+            weight * spot.weight / subdivisions**2,
+        )
+        for spot in camera.blur
+        for u in fractions
+        for v in fractions
+    ]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *core, *halo)
+
+
+def _gauss_rule(
+    width: Float[Array, " pixel"], sigma: Float[Array, " pixel"], nodes: int
+) -> tuple[Float[Array, "node pixel"], Float[Array, "node pixel"]]:
+    """Gauss's points and weights for a box of `width` blurred by `sigma`."""
+    variance = sigma**2 + width**2 / 12
+    box = width**2 / 12 / variance
+    k4, k6, k8 = -6 / 5 * box**2, 48 / 7 * box**3, -432 / 5 * box**4
+    if nodes > 5:  # Hermite's points, with the box's cumulants in the weights
+        places, shares = hermite_e.hermegauss(nodes)
+        fourth, sixth = (hermite_e.HermiteE.basis(n)(places)[:, None] for n in (4, 6))
+        bend = k4 / 24 * fourth + k6 / 720 * sixth + 1
+        return jnp.sqrt(variance) * places[:, None], bend * shares[:, None] / shares.sum()
+    even = (1.0, 1.0, 3 + k4, 15 + 15 * k4 + k6, 105 + 210 * k4 + 35 * k4**2 + 28 * k6 + k8)
+    # The squares of the points are the two-point rule of these four moments.
+    a, b, c, d = even[nodes % 2 :][:4]
+    total = (a * d - b * c) / (a * c - b * b)
+    gap = jnp.sqrt(total**2 - 4 * (b * d - c * c) / (a * c - b * b))
+    squares = jnp.stack([total - gap, total + gap]) / 2
+    outer = (b - a * squares[0]) / gap
+    weights = jnp.stack([a - outer, outer]) / 2
+    points = jnp.sqrt(squares * variance)
+    if nodes % 2 == 0:
+        return jnp.concatenate([-points, points]), jnp.concatenate([weights, weights])
+    weights = weights / squares
+    middle = 1 - 2 * weights.sum(0, keepdims=True)
+    return (
+        jnp.concatenate([-points, 0 * middle, points]),
+        jnp.concatenate([weights, middle, weights]),
+    )
+
+
+def footprints(
+    parameters: Parameters,
+    camera: Camera,
+    patch: Patch,
+    resolution: Resolution,
+    glow: RealGlow | None = None,
+) -> Footprints:
+    """Integrate over one patch of every pixel, and through the layer."""
+    centre_u, centre_v = patch.centre
+    _, delay = rays(parameters, camera, centre_u, centre_v, parameters.he, glow)
+    delay = jax.lax.stop_gradient(delay)
+
+    du, weight_u = _gauss_rule(patch.width[0], patch.sigma, resolution.nodes)
+    dv, weight_v = _gauss_rule(patch.width[1], patch.sigma, resolution.nodes)
+    u, v = centre_u + du[:, None, None], centre_v + dv[None, :, None]
+    weight = patch.weight * weight_u[:, None, None] * weight_v[None, :, None]
+
+    def shell(altitude: Scalar) -> Float[Array, "term path pixel"]:
+        light, arrival = rays(parameters, camera, u, v, altitude, glow)
+        nodes = (-1, *delay.shape)
+        return _moments(
+            (weight * light).reshape(nodes), (arrival - delay).reshape(nodes), resolution.terms
+        )
+
+    def thin() -> Float[Array, "term path pixel"]:
+        return shell(parameters.he)
+
+    @jax.checkpoint
+    def thick() -> Float[Array, "term path pixel"]:
+        shells = jax.lax.map(
+            shell, parameters.he + parameters.layer_sigma * jnp.asarray(_LAYER_NODES)
+        )
+        return jnp.tensordot(_LAYER_WEIGHTS / _LAYER_WEIGHTS.sum(), shells, 1)
+
+    if is_known(parameters.layer_sigma):
+        return Footprints(delay, thick() if parameters.layer_sigma else thin())
+    return Footprints(delay, jax.lax.cond(parameters.layer_sigma != 0, thick, thin))
+
+
+def _moments(
+    light: Float[Array, "node path pixel"], lag: Float[Array, "node path pixel"], terms: int
+) -> Float[Array, "term path pixel"]:
+    return jnp.stack([(light * lag**n).sum(0) / math.factorial(n) for n in range(terms)])

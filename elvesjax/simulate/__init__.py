@@ -1,1 +1,0 @@
-"""The deterministic integral and the Monte Carlo beams."""

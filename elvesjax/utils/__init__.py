@@ -1,0 +1,1 @@
+"""Files, tables, progress, threads and compilation: tools that know no physics."""

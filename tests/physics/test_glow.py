@@ -1,0 +1,66 @@
+"""The fast glow and its lopsidedness against the waves that they stand for."""
+
+import jax
+import numpy as np
+import pytest
+
+from elvesjax.physics.glow import channel_pattern, full_wave_glow, log_peak_field, lopsidedness
+from elvesjax.reference.full_wave.magnetised import geomagnetic_field, harmonics, plane_glow
+from elvesjax.reference.full_wave.population import Storm
+from elvesjax.reference.full_wave.solve import solve
+from elvesjax.reference.full_wave.sources import ReturnStroke
+from elvesjax.reference.full_wave.volume import columns, ray_to
+
+STORM = Storm(ReturnStroke(170), 85.0, 0.5)
+
+
+def test_the_light_rises_with_the_field_and_has_gradients_far_outside_the_fit():
+    points = np.random.default_rng(0).uniform((-8, -0.2, 70, 0.2), (8, 1, 95, 1.2), (2000, 4))
+    slopes = jax.jit(jax.vmap(jax.jacfwd(lambda x: full_wave_glow(*x))))(points)
+    assert np.isfinite(slopes).all()
+    assert (slopes.log_light[:, 0] > 0).all()
+
+
+@pytest.mark.parametrize("cos_chi", [0.0, 0.5, 0.9])
+def test_the_peak_field_is_that_of_a_long_channel(cos_chi):
+    stroke, heights = ReturnStroke(100, length=1e4), np.arange(0.025, 12, 0.05)[:, None]
+    times, sin_squared = np.arange(0, 30, 0.1), 1 - cos_chi**2
+    leads = [sign * heights * cos_chi / 0.2998 for sign in (1, -1)]
+    moment = 0.05 * sum(stroke.current(heights, times + lead).sum(0) for lead in leads)
+    exact = 100 * np.gradient(moment, times).max() * np.sqrt(sin_squared) / 200
+    field = np.exp(log_peak_field(100, channel_pattern(sin_squared), 200))
+    assert field == pytest.approx(exact, rel=0.005)
+
+
+def test_a_wave_that_heads_north_has_the_field_ahead_and_one_that_heads_east_on_its_left():
+    assert geomagnetic_field(0, 0) == pytest.approx([2.88e-5, 0, 0], abs=1e-7)
+    assert geomagnetic_field(30, 90) == pytest.approx([0, 2.49e-5, -2.88e-5], abs=1e-7)
+
+
+def test_the_west_is_brighter_by_about_the_stated_lopsidedness():
+    north, south = (harmonics(STORM, 20.0, 0.4, latitude) for latitude in (25, -25))
+    assert south == pytest.approx(north * [1, -1, 1, 1, -1], abs=1e-3)
+    first, second = lopsidedness(0.4)
+    assert 0.5 < -north[2] / first < 2
+    assert np.hypot(*north[3:]) < 3 * second
+
+
+@pytest.mark.parametrize(("h_prime", "beta"), [(83.0, 0.7), (87.0, 0.45)])
+def test_the_law_glows_at_the_height_of_a_plane_wave(h_prime, beta):
+    plane = plane_glow(Storm(STORM.source, h_prime, beta), 25.0, 0.4)
+    law = full_wave_glow(np.log(25 / (1 - 0.4**2 / 4)), 0.4, h_prime, beta)
+    assert (abs(np.subtract(law, plane))[:3] < [0.8, 0.4, 0.25]).all()
+
+
+@pytest.mark.slow
+def test_the_law_follows_a_new_solution_while_its_light_falls_a_thousandfold():
+    volume, ranges = solve(*STORM, reach=410, cell=0.25), np.arange(60.0, 401.0, 10.0)
+    light, height = (np.interp(ranges, volume.ranges, part) for part in columns(volume)[:2])
+    distance, cos_chi, cos = ray_to(ranges, 88.0, 0.0)
+    field = log_peak_field(170, channel_pattern(1 - cos_chi**2), distance)
+    # The law lies between strokes and cloud pulses, so its current is up to 15% off for either.
+    laws = full_wave_glow(field + np.linspace(-0.15, 0.15, 31)[:, None], cos, 85.0, 0.5)
+    misses = np.std(laws.log_light - light, axis=1)
+    assert np.ptp(light) > np.log(1000)
+    assert misses.min() < 0.1
+    assert abs(laws.height[misses.argmin()] - height).max() < 0.4
