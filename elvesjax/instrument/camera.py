@@ -1,10 +1,12 @@
 """A camera as data, and where its pixels look."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from elvesjax.instrument.readout import PhotonCounter, Readout
@@ -32,14 +34,36 @@ class Calibration(NamedTuple):
     clock_sd: float | None = None
 
 
+class Site(NamedTuple):
+    """Where a camera stands on the ground, and where its optical axis points. All in degrees."""
+
+    latitude: float
+    longitude: float
+    azimuth: float  # from east towards north
+    elevation: float
+
+    @property
+    def axes(self) -> Float[np.ndarray, "3 3"]:
+        """Rows of the camera's right, up and backward directions, in east, north and up."""
+        azimuth, elevation = math.radians(self.azimuth), math.radians(self.elevation)
+        level = np.array([math.cos(azimuth), math.sin(azimuth), 0.0])
+        right = np.array([level[1], -level[0], 0.0])
+        backward = -math.cos(elevation) * level - [0.0, 0.0, math.sin(elevation)]
+        return np.stack([right, np.cross(backward, right), backward])
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Camera:
-    """A pinhole camera in orbit. Get one from `load_camera`; vary it with `dataclasses.replace`.
+    """A pinhole camera. Get one from `load_camera`; vary it with `dataclasses.replace`.
 
     `centres` and `widths` place each rectangular pixel on the focal plane, in mm. A pixel of
     `sensitivity` 0 is dead. `tilt` leans the optical axis from nadir towards +x and +y, in
     degrees. `psf` is only the default of the parameter of that name, which scales `blur`.
+
+    A camera with a `site` stands on the ground, with x to the east and y to the north. `orbit` is
+    then its altitude. Its pixels' first axis runs to the right and their second upwards, and `tilt`
+    leans the optical axis from the site's in those two directions.
     """
 
     name: str = field(metadata={"static": True})
@@ -54,6 +78,7 @@ class Camera:
     blur: tuple[BlurSpot, ...] = field(default=(BlurSpot(),), metadata={"static": True})
     readout: Readout = field(default=PhotonCounter(), metadata={"static": True})
     calibration: Calibration = field(default=Calibration(), metadata={"static": True})
+    site: Site | None = field(default=None, metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -66,8 +91,23 @@ def blur_sigma(camera: Camera, psf: Scalar) -> Float[Array, ""]:
     return jnp.deg2rad(psf) * camera.focal_length
 
 
+def _from_mount(own: Vector, site: Site | None) -> Vector:
+    """From the axes of the camera without its tilt to x, y and z."""
+    if site is None:
+        return own
+    return Vector(*(a * own.x + b * own.y + c * own.z for a, b, c in site.axes.T.tolist()))
+
+
+def to_mount(direction: Vector, site: Site | None) -> Vector:
+    """A direction in the axes of the camera without its tilt, which in orbit are x, y and z."""
+    if site is None:
+        return direction
+    x, y, z = direction
+    return Vector(*(a * x + b * y + c * z for a, b, c in site.axes.tolist()))
+
+
 def backward_axis(camera: Camera) -> Vector:
-    """The camera's own z axis: opposite to where it looks, so straight up without a tilt."""
+    """The direction opposite to where the camera looks, in the axes that it has without a tilt."""
     x, y = (-jnp.tan(jnp.deg2rad(angle)) for angle in camera.tilt)
     z = jax.lax.rsqrt(1 + x**2 + y**2)
     return Vector(x * z, y * z, z)
@@ -78,7 +118,7 @@ def sight_line(camera: Camera, u: Field, v: Field) -> tuple[Vector, Float[Array,
     x, y = jnp.divide(u, camera.focal_length), jnp.divide(v, camera.focal_length)
     cos_gamma = 1 / jnp.sqrt(1 + x**2 + y**2)
     own = Vector(x * cos_gamma, y * cos_gamma, -cos_gamma)
-    return from_local_frame(own, backward_axis(camera)), cos_gamma
+    return _from_mount(from_local_frame(own, backward_axis(camera)), camera.site), cos_gamma
 
 
 def pixels_on_layer(camera: Camera, altitude: Scalar) -> LayerPoint:

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from elvesjax.errors import ElvesError
-from elvesjax.instrument.camera import BlurSpot, Calibration, Camera
-from elvesjax.instrument.readout import Adc, PhotonCounter
+from elvesjax.instrument.camera import BlurSpot, Calibration, Camera, Site
+from elvesjax.instrument.readout import READOUTS
 
 CAMERA_ARRAYS = ("centres", "widths", "sensitivity")
 
 
 def camera_to_data(camera: Camera) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The camera's settings, fit for JSON, and its per-pixel arrays (C-contiguous float64)."""
+    (readout,) = (name for name, kind in READOUTS.items() if isinstance(camera.readout, kind))
     settings = {
         "name": camera.name,
         "frame_length": float(camera.frame_length),
@@ -23,8 +24,10 @@ def camera_to_data(camera: Camera) -> tuple[dict[str, Any], dict[str, np.ndarray
         "psf": float(camera.psf),
         "tilt": [float(angle) for angle in camera.tilt],
         "blur": [[float(value) for value in spot] for spot in camera.blur],
-        "adc" if isinstance(camera.readout, Adc) else "counter": asdict(camera.readout),
+        readout: asdict(camera.readout),
     }
+    if camera.site is not None:
+        settings["site"] = camera.site._asdict()
     if camera.calibration != Calibration():
         settings["calibration"] = camera.calibration._asdict()
     arrays = {name: np.ascontiguousarray(getattr(camera, name), float) for name in CAMERA_ARRAYS}
@@ -38,7 +41,7 @@ def camera_from_data(settings: Mapping[str, Any], arrays: Mapping[str, Any]) -> 
         if sensitivity.ndim != 2 or not centres.shape == widths.shape == (*sensitivity.shape, 2):
             raise ValueError("its pixel arrays differ in shape")
         towards_x, towards_y = map(float, settings["tilt"])
-        is_adc = "adc" in settings
+        readout = next((name for name in READOUTS if name in settings), "counter")
         return Camera(
             name=str(settings["name"]),
             frame_length=float(settings["frame_length"]),
@@ -50,8 +53,9 @@ def camera_from_data(settings: Mapping[str, Any], arrays: Mapping[str, Any]) -> 
             sensitivity=sensitivity,
             tilt=(towards_x, towards_y),
             blur=tuple(BlurSpot(*map(float, spot)) for spot in settings["blur"]),
-            readout=Adc(**settings["adc"]) if is_adc else PhotonCounter(**settings["counter"]),
+            readout=READOUTS[readout](**settings[readout]),
             calibration=Calibration(**settings.get("calibration", {})),
+            site=Site(**settings["site"]) if "site" in settings else None,
         )
     except (KeyError, TypeError, ValueError) as error:
         raise ElvesError(f"the stored camera is damaged ({error}). Name one yourself.") from error

@@ -12,13 +12,14 @@ from jaxtyping import Float
 
 from elvesjax.errors import UsageError, unknown_name
 from elvesjax.instrument.blur import fit_blur, image_of_profile
-from elvesjax.instrument.camera import Calibration, Camera
+from elvesjax.instrument.camera import Calibration, Camera, Site
+from elvesjax.instrument.hexagons import hexagon_grid
 from elvesjax.instrument.presets import PRESETS, pixel_grid
-from elvesjax.instrument.readout import Adc, PhotonCounter, Readout
+from elvesjax.instrument.readout import READOUTS, Readout
 from elvesjax.instrument.settings import Settings
 from elvesjax.instrument.sight_lines import pixels_from_sight_lines
+from elvesjax.instrument.view import check_view
 from elvesjax.parameters.declarations import DECLARATIONS
-from elvesjax.physics.geometry import EARTH_RADIUS
 from elvesjax.utils.files import PathLike, read_toml
 
 _NUMBERS = {
@@ -35,6 +36,17 @@ _READOUT_NUMBERS = {
     "baseline": (0.0, 1e9, "codes"),
     "noise": (0.0, 1e6, "codes"),
     "full_scale": (1.0, 2e9, "codes"),
+    "droop_time": (50.0, 1e12, "µs"),
+    "page_length": (20.0, 1e12, "µs"),
+    "baseline_sd": (0.0, 1e6, "codes"),
+    "gain_sd": (0.0, 1.0, ""),
+}
+_SITE_NUMBERS = {
+    "latitude": (-90.0, 90.0, "degrees"),
+    "longitude": (-180.0, 360.0, "degrees"),
+    "azimuth": (-360.0, 360.0, "degrees"),
+    "elevation": (-90.0, 90.0, "degrees"),
+    "altitude": (-0.5, 10.0, "km"),
 }
 _CALIBRATION_NUMBERS = {
     "tilt_sd": (0.0, 15.0, "degrees"),
@@ -45,21 +57,22 @@ _CALIBRATION_NUMBERS = {
 }
 # A preset that differs only in these is still that camera, and keeps its name.
 _CONDITION = ("base", "orbit", "psf", "sensitivity", "dead_pixels", "calibration")
-_DESIGN = ("name", "frame_length", "focal_length", "tilt", "grid", "sight_lines", "blur")
-_KEYS = (*_CONDITION, *_DESIGN, "counter", "adc")
+_LAYOUTS = ("grid", "hexagons", "sight_lines")
+_DESIGN = ("name", "frame_length", "focal_length", "tilt", "site", *_LAYOUTS, "blur")
+_KEYS = (*_CONDITION, *_DESIGN, *READOUTS)
 _MOST_PIXELS = 2048  # along one side
 _MOST_BASES = 8  # camera files that build on each other
 
 
 def load_camera(camera: Camera | PathLike) -> Camera:
-    """The preset `mini-euso`, `tus` or `ideal`, or the camera that a TOML file describes."""
+    """The preset `mini-euso`, `tus`, `ideal` or `auger-S-T`, or the camera of a TOML file."""
     if isinstance(camera, Camera):
         return camera
     if _spelling(str(camera)) in PRESETS:
         return PRESETS[_spelling(str(camera))]
     path = Path(camera)
     if not (path.suffix or len(path.parts) > 1 or path.is_file()):
-        raise UsageError(f"{unknown_name('camera', str(camera), PRESETS)} Or give a TOML file.")
+        raise UsageError(_no_preset("camera", str(camera)))
     return _from_file(path, _MOST_BASES)
 
 
@@ -75,10 +88,20 @@ def _base(settings: Settings, bases_left: int) -> Camera:
         return PRESETS[_spelling(name)]
     path = settings.folder / Path(name).expanduser()
     if not (path.suffix or path.is_file()):
-        raise UsageError(f"{unknown_name('`base`', name, PRESETS)} Or give a TOML file.")
+        raise UsageError(_no_preset("`base`", name))
     if not bases_left:
         raise UsageError("`base` leads in a circle. End it with a preset or a whole camera.")
     return _from_file(path, bases_left - 1)
+
+
+def _no_preset(what: str, name: str) -> str:
+    if _spelling(name).startswith("auger"):
+        return (
+            f"{what} {name!r} is no telescope of the Pierre Auger Observatory. Give auger-S-T, "
+            "with the site S from 1 to 4 and the telescope T from 1 to 6, such as auger-4-4."
+        )
+    in_orbit = [key for key, camera in PRESETS.items() if camera.site is None]
+    return f"{unknown_name(what, name, [*in_orbit, 'auger-S-T'])} Or give a TOML file."
 
 
 def _spelling(name: str) -> str:
@@ -95,7 +118,7 @@ def _blaming(culprit: str) -> Iterator[None]:
 
 def _camera(settings: Settings, file_name: str, bases_left: int) -> Camera:
     settings.allow_only(_KEYS)
-    for rivals in (("grid", "sight_lines"), ("psf", "blur"), ("counter", "adc")):
+    for rivals in (_LAYOUTS, ("psf", "blur"), READOUTS):
         settings.at_most_one(*rivals)
     fields: dict[str, Any] = {"name": file_name}
     if "base" in settings:
@@ -104,8 +127,13 @@ def _camera(settings: Settings, file_name: str, bases_left: int) -> Camera:
     if "blur" in settings:
         fields["psf"] = 0.0
     fields["name"] = settings.text("name", fields["name"])
+    if "site" in settings:
+        fields |= _site(settings.section("site", _SITE_NUMBERS), fields)
+    if fields.get("site") and "orbit" in settings:
+        raise UsageError("a camera on the ground has no `orbit`. Give `site.altitude`.")
     for key, limits in _NUMBERS.items():
-        fields[key] = settings.number(key, *limits, default=fields.get(key))
+        if not (key == "orbit" and fields.get("site")):
+            fields[key] = settings.number(key, *limits, default=fields.get(key))
     camera = Camera(**fields | _pixels(settings, fields))
     if "tilt" in settings:
         wanted = "two angles of −60 to 60 degrees, towards x and y, such as [5, 0]"
@@ -124,7 +152,29 @@ def _camera(settings: Settings, file_name: str, bases_left: int) -> Camera:
     return replace(camera, sensitivity=_sensitivity(settings, camera), readout=readout)
 
 
+def _site(section: Settings, fields: dict[str, Any]) -> dict[str, Any]:
+    base = fields.get("site")
+    defaults = {**base._asdict(), "altitude": fields["orbit"]} if base else {}
+    *place, altitude = (
+        section.number(key, *limits, defaults.get(key)) for key, limits in _SITE_NUMBERS.items()
+    )
+    return {"site": Site(*place), "orbit": altitude}
+
+
+def _shape(grid: Settings) -> tuple[int, int]:
+    wanted = f"the numbers of pixels along x and y, 1 to {_MOST_PIXELS}, such as [48, 48]"
+    (shape,) = grid.pairs("shape", wanted)
+    if (shape % 1).any() or not 1 <= shape.min() <= shape.max() <= _MOST_PIXELS:
+        raise grid.refuse("shape", wanted)
+    return int(shape[0]), int(shape[1])
+
+
 def _pixels(settings: Settings, fields: dict[str, Any]) -> dict[str, Any]:
+    if "hexagons" in settings:
+        grid = settings.section("hexagons", ("shape", "pixel"))
+        shape = _shape(grid)
+        pixel = grid.number("pixel", 1e-3, round(120 / max(shape), 3), "degrees")
+        return hexagon_grid(shape, pixel, fields["focal_length"])
     if "sight_lines" in settings:
         table = settings.table("sight_lines")
         with _blaming("the table `sight_lines` cannot be used:"):
@@ -132,19 +182,18 @@ def _pixels(settings: Settings, fields: dict[str, Any]) -> dict[str, Any]:
         return {"centres": centres, "widths": widths, "sensitivity": np.ones(centres.shape[:2])}
     if "grid" not in settings:
         if "centres" not in fields:
-            raise UsageError("there are no pixels. Give a [grid], `sight_lines` or a `base`.")
+            raise UsageError(
+                "there are no pixels. Give a [grid], [hexagons], `sight_lines` or a `base`."
+            )
         return {}
     grid = settings.section("grid", ("shape", "pixel", "tube_pixels", "tube_pitch"))
-    wanted = f"the numbers of pixels along x and y, 1 to {_MOST_PIXELS}, such as [48, 48]"
-    (shape,) = grid.pairs("shape", wanted)
-    if (shape % 1).any() or not 1 <= shape.min() <= shape.max() <= _MOST_PIXELS:
-        raise grid.refuse("shape", wanted)
+    shape = _shape(grid)
     pixel = grid.number("pixel", 1e-4, 1e3, "mm")
     tube = grid.whole_number("tube_pixels", 1, _MOST_PIXELS, 1)
-    if (shape % tube).any():
+    if shape[0] % tube or shape[1] % tube:
         raise grid.refuse("tube_pixels", "a number that divides both sides of `grid.shape`")
     pitch = grid.number("tube_pitch", round(tube * pixel, 9), 1e5, "mm", round(tube * pixel, 9))
-    return pixel_grid((int(shape[0]), int(shape[1])), pixel, tube, pitch)
+    return pixel_grid(shape, pixel, tube, pitch)
 
 
 def _with_blur(camera: Camera, blur: Settings) -> Camera:
@@ -185,9 +234,10 @@ def _sensitivity(settings: Settings, camera: Camera) -> Float[np.ndarray, "x y"]
 
 
 def _readout(settings: Settings, inherited: Readout) -> Readout:
-    if "counter" not in settings and "adc" not in settings:
+    key = next((name for name in READOUTS if name in settings), None)
+    if key is None:
         return inherited
-    key, kind = ("adc", Adc) if "adc" in settings else ("counter", PhotonCounter)
+    kind = READOUTS[key]
     values = asdict(inherited if isinstance(inherited, kind) else kind())
     section = settings.section(key, values)
     for name, default in values.items():
@@ -198,16 +248,3 @@ def _readout(settings: Settings, inherited: Readout) -> Readout:
     if key == "adc" and values["baseline"] >= values["full_scale"]:
         raise section.refuse("baseline", "below `adc.full_scale`")
     return kind(**values)
-
-
-def check_view(camera: Camera) -> None:
-    """Refuse a camera that looks at the layer edge-on or past it, where the model does not hold."""
-    corners = np.abs(camera.centres) + np.asarray(camera.widths) / 2
-    widest = math.atan(np.linalg.norm(corners, axis=-1).max() / camera.focal_length)
-    widest += math.atan(math.hypot(*np.tan(np.radians(camera.tilt))))
-    limb = math.asin(EARTH_RADIUS / (EARTH_RADIUS + float(np.asarray(camera.orbit))))
-    if widest > limb - math.radians(2):
-        raise UsageError(
-            f"pixels look up to {math.degrees(widest):.0f}° from nadir, and the limb is at"
-            f" {math.degrees(limb):.0f}°. Check `tilt`, `orbit` and `focal_length` (mm)."
-        )

@@ -10,8 +10,9 @@ from jaxtyping import ArrayLike, Float, Int, Shaped
 
 from elvesjax.errors import ElvesError
 from elvesjax.instrument.camera import Camera
+from elvesjax.instrument.coupling import record_ac_coupled
 from elvesjax.instrument.poisson import poisson
-from elvesjax.instrument.readout import Adc, PhotonCounter
+from elvesjax.instrument.readout import AcCoupled, Adc, PhotonCounter
 
 Seed = int | np.random.SeedSequence | np.random.Generator
 _Light = TypeVar("_Light", bound=Any)
@@ -103,12 +104,13 @@ def record(
     background: Float[ArrayLike, "..."],
     camera: Camera,
     seed: Seed,
-) -> Int[np.ndarray, "frame x y"]:
+) -> Shaped[np.ndarray, "frame x y"]:
     """What the camera writes when it expects `signal` + `background` photoelectrons a frame.
 
     `background` is a number or a map [x, y]; neither it nor `signal` is scaled by the camera's
     sensitivity here. Dead pixels read 0. A photon counter gives counts with pile-up and block
-    switching (uint8 where pile-up keeps them in that range), and an ADC gives its codes.
+    switching (uint8 where pile-up keeps them in that range), and an ADC gives its codes. An
+    AC-coupled read-out gives float32 codes less a baseline, and NaN for dead pixels.
     """
     random = np.random.default_rng(seed)
     signal = np.asarray(signal, np.float32)
@@ -116,6 +118,8 @@ def record(
         raise ElvesError("the expected counts are not finite, or too large to be counted.")
     alive = (np.asarray(camera.sensitivity) > 0).astype(np.float32)
     sky = np.asarray(background, np.float32) * alive
+    if isinstance(camera.readout, AcCoupled):
+        return record_ac_coupled(signal, sky, camera, random)
 
     def photons(frames: slice) -> Float[np.ndarray, "frame x y"]:
         total = signal[frames] * alive

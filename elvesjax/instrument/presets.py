@@ -3,8 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from elvesjax.instrument.camera import Camera
-from elvesjax.instrument.readout import Adc, PhotonCounter
+from elvesjax.instrument.camera import Camera, Site
+from elvesjax.instrument.hexagons import hexagon_grid
+from elvesjax.instrument.readout import AcCoupled, Adc, PhotonCounter
 
 
 def pixel_grid(
@@ -56,11 +57,40 @@ IDEAL = Camera(
     **pixel_grid((160, 160), 1.0),  # type: ignore[arg-type]
 )
 
-PRESETS = {camera.name: camera for camera in (MINI_EUSO, TUS, IDEAL)}
+# The fluorescence telescopes of the Pierre Auger Observatory, as in the public analysis code of
+# K.-D. Merenda (github.com/kdmerenda/ANALYSIS). Each site has its latitude, longitude, altitude in
+# km, and the azimuth of its back wall. Its six telescopes fan out from that wall, 30° each.
+_AUGER_SITES = {
+    1: (-35.495759, -69.449673, 1.45, -30.00),  # Los Leones
+    2: (-35.291974, -69.012203, 1.45, 60.03),  # Los Morados
+    3: (-34.935916, -69.210845, 1.45, -171.85),  # Loma Amarilla
+    4: (-35.114138, -69.599633, 1.7, -116.68),  # Coihueco
+}
+AUGER_SHAPE = (20, 22)  # columns from the left, and rows from below
+_AUGER_FOCAL_LENGTH = 1743.0
+_AUGER_PIXELS = hexagon_grid(AUGER_SHAPE, 1.5, _AUGER_FOCAL_LENGTH, axis=(9.0, 32 / 3))
+AUGER = [
+    Camera(
+        name=f"auger-{number}-{telescope}",
+        frame_length=1.0,  # for simulations; a recording has its own
+        focal_length=_AUGER_FOCAL_LENGTH,
+        orbit=altitude,
+        psf=0.2,
+        readout=AcCoupled(),
+        site=Site(latitude, longitude, round(wall + 30 * telescope - 15, 2), 16.0),
+        **_AUGER_PIXELS,  # type: ignore[arg-type]
+    )
+    for number, (latitude, longitude, altitude, wall) in _AUGER_SITES.items()
+    for telescope in range(1, 7)
+]
+
+PRESETS = {camera.name: camera for camera in (MINI_EUSO, TUS, IDEAL, *AUGER)}
 
 
 def mission_of(camera: Camera) -> str | None:
-    """`mini-euso` or `tus` for that instrument, however a camera file has renamed or refined it."""
+    """`mini-euso`, `tus` or `auger`, however a camera file has renamed or refined it."""
+    if camera.site is not None:
+        return "auger" if camera.shape == AUGER_SHAPE else None
     for preset in (MINI_EUSO, TUS):
         if (camera.shape, camera.frame_length) == (preset.shape, preset.frame_length):
             return preset.name

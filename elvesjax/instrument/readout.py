@@ -28,4 +28,22 @@ class Adc:
     full_scale: float = 4095.0
 
 
-Readout = PhotonCounter | Adc
+@dataclass(frozen=True)
+class AcCoupled:
+    """Codes less a baseline, from channels whose coupling lets no steady light through.
+
+    The baseline droops by the light so far over `droop_time`. The record comes in pages of
+    `page_length`, counted from its first frame, and each pixel has a baseline of its own in each.
+    """
+
+    droop_time: float = 600.0  # µs
+    page_length: float = 100.0  # µs
+    gain: float = 1.0  # codes per photoelectron
+    noise: float = 10.0  # codes in a frame of 1 µs, the night sky's included
+    baseline_sd: float = 2.0  # codes in a frame of 1 µs, of one pixel in one page
+    gain_sd: float = 0.15  # σ of the log of a pixel's gain, where no flat field gives it
+
+
+Readout = PhotonCounter | Adc | AcCoupled
+# By their names in a camera file and in a stored camera.
+READOUTS: dict[str, type[Readout]] = {"counter": PhotonCounter, "adc": Adc, "ac": AcCoupled}

@@ -61,18 +61,33 @@ class LayerPoint(NamedTuple):
 
     position: Vector
     distance: Float[Array, "..."]  # from the camera
-    cos_zenith: Float[Array, "..."]  # of the camera, as seen from there
+    cos_zenith: Float[Array, "..."]  # of the sight line there: positive from either side
 
 
 def meet_layer(sight: Vector, orbit: Field, altitude: Field) -> LayerPoint:
-    """Follow unit sight lines from the camera down to the sphere at `altitude`."""
+    """Follow unit sight lines from a camera at the height `orbit` to the sphere at `altitude`.
+
+    The camera may be above the sphere or below it. The distance l solves l² − 2·a·l + e = 0, with
+    a = −(R + orbit)·sight.z and e = (R + orbit)² − (R + altitude)²: the nearer root from above, and
+    the positive one from below.
+    """
     along = -sight.z * (EARTH_RADIUS + orbit)
     excess = (orbit - altitude) * (2 * EARTH_RADIUS + orbit + altitude)
     # The floor keeps sight lines beyond the limb finite.
     half_chord = jnp.sqrt(jnp.maximum(along**2 - excess, 1.0))
-    distance = jnp.divide(excess, along + half_chord)
+    distance = jnp.divide(excess, along + jnp.where(excess < 0, -1.0, 1.0) * half_chord)
     position = Vector(distance * sight.x, distance * sight.y, distance * sight.z + orbit)
     return LayerPoint(position, distance, half_chord / (EARTH_RADIUS + altitude))
+
+
+def air_mass(sight: Vector) -> Float[Array, "..."]:
+    """The air along unit sight lines from the ground, over that straight up: 38 at the horizon.
+
+    m = 1/(sin e + 0.50572·(e + 6.07995°)^−1.6364) at the elevation e (Kasten and Young 1989,
+    Applied Optics 28, 4735). Sight lines below the horizon get the horizon's value.
+    """
+    sine = jnp.clip(sight.z, 0.0, 0.99999)  # the arcsine has no gradient at 1
+    return 1 / (sine + 0.50572 * (jnp.rad2deg(jnp.arcsin(sine)) + 6.07995) ** -1.6364)
 
 
 def arrival_delay(source: Vector, point: LayerPoint) -> Float[Array, "..."]:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from elvesjax.errors import ElvesError, UsageError
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.camera_file import load_camera
-from elvesjax.instrument.presets import MINI_EUSO, PRESETS, TUS
+from elvesjax.instrument.presets import IDEAL, MINI_EUSO, TUS
 from elvesjax.instrument.readout import Adc
 from elvesjax.recording import doubled_tubes
 from elvesjax.recording.axes import (
@@ -125,7 +125,7 @@ def _as_frames(
     if 0 in shape:
         raise ElvesError(f"{path} holds no frames.")
     # The shape alone makes it a model camera only if it fits no real one.
-    groups = [[named]] if named else [[MINI_EUSO, TUS], list(PRESETS.values())]
+    groups = [[named]] if named else [[MINI_EUSO, TUS], [IDEAL]]
     for cameras in groups:
         choices = [each for camera in cameras for each in arrangements(shape, camera, axes)]
         if choices:
@@ -142,7 +142,7 @@ def _as_frames(
             f"{path} has the shape {shape}, which is not {wanted} of the {named.name} camera's "
             f"{named.shape[0]} × {named.shape[1]} pixels. Check --camera and --axes."
         )
-    known = ", ".join(f"{c.shape[0]} × {c.shape[1]} for {c.name}" for c in PRESETS.values())
+    known = ", ".join(f"{c.shape[0]} × {c.shape[1]} for {c.name}" for c in (MINI_EUSO, TUS, IDEAL))
     raise ElvesError(
         f"{path} holds {contents.layout} with the shape {shape}, which is not {wanted} of a known "
         f"camera ({known}). Give a camera file with --camera, unless part of the file is lost."
