@@ -31,6 +31,7 @@ class Doubts(NamedTuple):
 # satellite pointed at nadir, but its mounting is not public. It flew at 471 to 514 km.
 _DOUBTS = {"mini-euso": Doubts(orbit=7.0), "tus": Doubts(tilt=1.0, orbit=20.0)}
 KNOWN_ORBIT_SD = 0.5  # km
+_ORBIT_SLOPE = 0.005  # km of height for each km along the track, at the steepest
 UNFLATTENED = {"normal": [0.0, 0.15]}
 _DISTORTION = {"normal": [0.7, 0.4]}
 _LARGEST_SD = {
@@ -120,9 +121,10 @@ def doubts(event: Event, assumptions: Assumptions) -> Doubts:
     """Each σ under `flight`: the user's, or else the calibration's, the file's or the mission's."""
     camera = with_tilt(event.camera, assumptions.tilt)
     usual, measured = usual_doubts(camera), camera.calibration
+    known_orbit = float(np.hypot(KNOWN_ORBIT_SD, _ORBIT_SLOPE * event.track_sd))
     return Doubts(
         tilt=_first(assumptions.tilt_sd, measured.tilt_sd, usual.tilt),
-        orbit=_first(assumptions.orbit_sd, KNOWN_ORBIT_SD if event.orbit_known else usual.orbit),
+        orbit=_first(assumptions.orbit_sd, known_orbit if event.orbit_known else usual.orbit),
         heading=_first(assumptions.heading_sd, measured.heading_sd, usual.heading),
         clock=_first(assumptions.clock_sd, measured.clock_sd, event.clock_sd, usual.clock),
     )

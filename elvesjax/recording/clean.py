@@ -82,6 +82,7 @@ def clean(
         orbit_known=recording.orbit_known or not np.isnan(orbit),
         clock_sd=recording.clock_sd,
         ground_track=_ground_track(recording, start, stop),
+        track_sd=recording.track_sd,
     )
 
 

@@ -47,6 +47,7 @@ class Event:
     orbit_known: bool = False
     clock_sd: float | None = None
     ground_track: tuple[float, float] | None = None
+    track_sd: float = 0.0
 
     @property
     def shot_noise(self) -> Float[np.ndarray, "x y"] | float:

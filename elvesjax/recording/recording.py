@@ -56,3 +56,4 @@ class Recording:
     flat_fielded: bool | None = None  # by a flat field from the sky; None where it is not known
     orbit_known: bool = False  # whether the camera's orbit was given or read, and not a default
     clock_sd: float | None = None  # s; the doubt in `times`, where the kind of file tells it
+    track_sd: float = 0.0  # km; the doubt in `positions` along the track, as of old elements

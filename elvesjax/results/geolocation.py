@@ -108,14 +108,15 @@ def _in_flight(result: Result, event: Event, sd: Doubts) -> Result:
     points = _earth_fixed(x, y, altitude, point, heading + sd.heading * turn)
     if event.ground_track:
         # The sub-satellite point was looked up by the recording's clock.
-        points = _flown(points, point, event.ground_track, sd.clock * late - offset)
+        seconds = math.hypot(sd.clock, event.track_sd / speed) * late - offset
+        points = _flown(points, point, event.ground_track, seconds)
     east, north = spread * np.array(scatter) / EARTH_RADIUS
     axes = np.stack(pymap3d.enu2uvw(-north, east, 0 * east, *point), axis=-1)
     place = _geodetic(Rotation.from_rotvec(axes).apply(points))
 
     # The rms chord from the mean of a Gaussian arc: the distance times σ, while σ is small.
     arc = math.sqrt(-math.expm1(-(math.radians(sd.heading) ** 2)))
-    budget["orbit"] = math.hypot(budget["orbit"], math.sqrt(2) * _POSITION_SD)
+    budget["orbit"] = math.hypot(budget["orbit"], math.sqrt(2) * _POSITION_SD, event.track_sd)
     budget |= {"heading": arc * float(np.median(np.hypot(x, y))), "clock": along}
     warnings = result.warnings
     if along > _LOOSE_CLOCK:

@@ -82,9 +82,12 @@ def _limited(path: Path, limit: int, cure: str) -> Iterator[bytes]:
         yield piece
 
 
-def text_bytes(path: Path, limit: int) -> bytes:
-    """All of a text file, unpacked if it is packed, unless it has over `limit` bytes."""
-    return b"".join(_limited(path, limit, "text. Use HDF5."))
+def text_bytes(path: Path, limit: int, cure: str = "text. Use HDF5.") -> bytes:
+    """All of a text file, unpacked if it is packed, unless it has over `limit` bytes.
+
+    `cure` ends the refusal: the kind of file that the limit is for, and what to do.
+    """
+    return b"".join(_limited(path, limit, cure))
 
 
 @contextmanager
