@@ -1,17 +1,16 @@
 """Many simulations at once, shared among the devices present, and within the memory there is."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 from jax.sharding import Mesh, PartitionSpec
 
 from elvesjax.errors import UsageError
 from elvesjax.forward.resolution import is_known
+from elvesjax.utils.resources import free_memory
 from elvesjax.utils.threads import in_threads, usable_cores
 
 
@@ -72,12 +71,7 @@ def _joined(parts: list[Any]) -> Any:
 
 def _free_memory() -> int:
     """Bytes free on the host, within the limit of a batch job or container, and on the device."""
-    limits = [psutil.virtual_memory().available]
-    try:
-        allowed = int(Path("/sys/fs/cgroup/memory.max").read_text())
-        limits.append(allowed - psutil.Process().memory_info().rss)
-    except (OSError, ValueError):
-        pass
+    limits = [free_memory()]
     device = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in device:
         limits.append(device["bytes_limit"] - device.get("bytes_in_use", 0))

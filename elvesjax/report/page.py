@@ -15,12 +15,22 @@ from elvesjax.utils.files import PathLike
 
 
 def write_page(
-    source: Result | Match, path: PathLike, *, flags: Sequence[str] | None = None, seed: int = 0
+    source: Result | Match | None = None,
+    path: PathLike | None = None,
+    *,
+    flags: Sequence[str] | None = None,
+    seed: int = 0,
+    result: Result | Match | None = None,
 ) -> Path:
     """Write the report of a result, or of a `Match`, whose update takes the `seed`.
 
-    `flags` are those of the command that made the result, if one did.
+    `flags` are those of the command that made the result, if one did. `result` is another name
+    for `source`. Returns `path`.
     """
+    if path is None or (source is None) == (result is None):
+        raise TypeError("write_page takes one result or match, and the path of its page.")
+    source = source or result
+    assert source is not None
     match, result = (source, source.result) if isinstance(source, Match) else (None, source)
     updated = match.updated(seed) if match and match.sure else None
     told = (*result.warnings, result.message)

@@ -7,12 +7,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-import psutil
-
 from elvesjax.errors import ElvesError, UsageError
 from elvesjax.utils.compilation_cache import Cache, cache_in_use, use_cache
 from elvesjax.utils.progress import progress
-from elvesjax.utils.threads import all_cores
+from elvesjax.utils.resources import all_cores, free_memory
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -27,7 +25,7 @@ def local_workers(seconds: float) -> int:
     """How many workers pay for about `seconds` of single-core work."""
     if seconds < _WORTH_A_CLUSTER:
         return 1
-    return max(1, min(all_cores(), int(psutil.virtual_memory().available / _WORKER_MEMORY)))
+    return max(1, min(all_cores(), int(free_memory() / _WORKER_MEMORY)))
 
 
 @contextmanager

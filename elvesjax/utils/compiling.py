@@ -1,5 +1,6 @@
 """`jax.jit` for the programs of a fit, which would else take longer to compile than to run."""
 
+import warnings
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any
@@ -13,20 +14,35 @@ _ONE_CORE = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 2,
 }
-# XLA's older emitters compile in half the time, but leave some loops unvectorised.
+# XLA's older emitters compile in half the time, but leave some loops unvectorised. JAX 0.12
+# no longer has them.
 _SELDOM = {"xla_cpu_use_fusion_emitters": False}
+
+
+def _accepted(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 @cache
 def _options(seldom: bool) -> dict[str, Any]:
+    """Those that this XLA knows. Its options come and go, and it refuses a set for one of them."""
     if jax.default_backend() != "cpu":
         return {}
-    options = _ONE_CORE | (_SELDOM if seldom else {})
-    try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # XLA's options come and go
-        return {}
-    return options
+    wanted = _ONE_CORE | (_SELDOM if seldom else {})
+    if _accepted(wanted):
+        return wanted
+    known = {name: value for name, value in wanted.items() if _accepted({name: value})}
+    if lost := sorted(_ONE_CORE.keys() - known.keys()):
+        warnings.warn(
+            f"JAX {jax.__version__} has no {' or '.join(lost)}, so fits may be slower. Their "
+            "answers are the same.",
+            stacklevel=2,
+        )
+    return known
 
 
 def lean_jit(

@@ -10,17 +10,13 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from elvesjax.utils.resources import all_cores
+
 _MOST_THREADS = 8
 
 
-def all_cores() -> int:
-    """Those that this process may run on."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return cores or 1
-
-
 def usable_cores() -> int:
-    """Those that threads can keep busy."""
+    """The cores that threads can keep busy."""
     return min(all_cores(), _MOST_THREADS)
 
 
