@@ -28,6 +28,7 @@ _HOMES = {
     "Result": "results.result",
     "TransmissionLine": "reference.emission",
     "Waveform": "physics.current",
+    "abc": "abc",
     "calibrate": "calibrate",
     "compare": "compare",
     "expected_signal": "forward.integral",
