@@ -20,7 +20,9 @@ _NOT_COUNTS = re.compile(
 
 def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading", "Each overrides what the file says.")
-    group.add_argument("--camera", metavar="NAME", help="mini-euso, tus, ideal or a TOML file")
+    group.add_argument(
+        "--camera", metavar="NAME", help="mini-euso, tus, auger-S-T, ideal or a TOML file"
+    )
     group.add_argument("--orbit", metavar="KM", type=float, help="the camera's height")
     group.add_argument(
         "--kind",
@@ -29,6 +31,9 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--axes", metavar="ORDER", help="of the stored array, such as x,y,frame or channel,frame"
+    )
+    group.add_argument(
+        "--second-telescope", action="store_true", help="of an Auger event that two telescopes saw"
     )
 
 
@@ -70,6 +75,8 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
     check_position(orbit=arguments.orbit)
     camera = None if arguments.camera is None else load_camera(arguments.camera)
     options = {"camera": camera, "orbit": arguments.orbit, "kind": arguments.kind}
+    if arguments.second_telescope:
+        options["second_telescope"] = True
     return options if arguments.axes is None else options | {"axes": check_axes(arguments.axes)}
 
 

@@ -14,9 +14,15 @@ from elvesjax.detection.curves import (
     align,
     binned_curves,
     coarsened,
+    pixel_geometry,
     spread,
 )
+from elvesjax.detection.pixel_pulses import PixelPulses, pixel_pulses
+from elvesjax.detection.slant_ring import LAYER, SOURCE_HEIGHT, SlantFit, fit_slant
 from elvesjax.detection.steering import NOMINAL_HEIGHT, best_candidate
+from elvesjax.errors import NoElveError
+from elvesjax.instrument.camera import Camera
+from elvesjax.instrument.view import is_slanted
 from elvesjax.physics.geometry import EARTH_RADIUS, LIGHT_SPEED, z_at_altitude
 from elvesjax.recording.event import Event
 
@@ -181,6 +187,25 @@ def fit_ring(curves: Curves) -> tuple[Ring, Float[np.ndarray, " pixel"]]:
     )
 
 
+def slant_ring(fit: SlantFit, pulses: PixelPulses) -> Ring:
+    """The ring of a fit to the times of `pulses`."""
+    significance = float(np.linalg.norm(pulses.significance[fit.on_ring]))
+    return Ring(fit.x0, fit.y0, LAYER - SOURCE_HEIGHT, fit.t0, significance, LAYER)
+
+
+def arrival_times(ring: Ring, camera: Camera) -> Float[np.ndarray, "x y"]:
+    """When the ring passes each pixel's centre, in µs from the start of the first frame."""
+    x, y, z, distance = pixel_geometry(camera).at(ring.he).astype(float)
+    z0 = z_at_altitude(ring.x0, ring.y0, ring.h0)
+    ray = np.sqrt((x - ring.x0) ** 2 + (y - ring.y0) ** 2 + (z - z0) ** 2)
+    return (ring.t0 + (ray + distance) / LIGHT_SPEED).reshape(camera.shape)
+
+
 def find_ring(event: Event) -> Ring:
     """The ring that best explains an event's light, whether or not it is an elve."""
-    return fit_ring(binned_curves(event))[0]
+    if not is_slanted(event.camera):
+        return fit_ring(binned_curves(event))[0]
+    pulses = pixel_pulses(event)
+    if (fit := fit_slant(pulses, event.camera)) is None:
+        raise NoElveError("too few pixels light up to show a ring.")
+    return slant_ring(fit, pulses)

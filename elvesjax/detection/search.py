@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 
@@ -10,8 +11,10 @@ from jaxtyping import Bool
 
 from elvesjax.detection.search_analogue import masked_spot, particle_track, wide_flash
 from elvesjax.detection.search_rejection import Rejection
+from elvesjax.detection.search_slant import judge_slant
 from elvesjax.detection.search_verdict import NIGHT_SKY, Sighting, judge
 from elvesjax.errors import NoElveError
+from elvesjax.instrument.view import is_slanted
 from elvesjax.recording.clean import FEWEST_FRAMES, check_frames, clean
 from elvesjax.recording.event import Event
 from elvesjax.recording.packets import Packet, follows_on, packet_length, split_packets
@@ -133,7 +136,7 @@ class _Search:
             done = taken = window.stop
             event = self._event(window)
             try:
-                verdict = judge(event, partial(self._without, event))
+                verdict = self._judged(event)
             except NoElveError:
                 verdict = Rejection(event.frames, "stray light covers every working pixel")
             if isinstance(verdict, Rejection):
@@ -149,9 +152,20 @@ class _Search:
             frames = self._frames(range(blank))
             yield Rejection(frames, "every pixel is dead or masked, or the packets are too short")
 
+    def _judged(self, event: Event) -> Sighting | Rejection:
+        without = partial(self._without, event)
+        if not is_slanted(event.camera):
+            return judge(event, without)
+        verdict = judge_slant(event)
+        if isinstance(verdict, Rejection) and event.camera.site is None:
+            # Near the limb, a pixel's pulse may outlast the window, so that few pixels peak in it.
+            with suppress(NoElveError):
+                return judge(event, without)
+        return verdict
+
     def _in_all_channels(self, event: Event, verdict: Rejection | None) -> Rejection | None:
         """Name the light again with the channels that cleaning masked, where those are many."""
-        if event.gain_error is None:
+        if event.gain_error is None or event.camera.site is not None:
             return None
         recorded = np.asarray(self.recording.values[slice(*event.frames)])
         if (track := particle_track(event, recorded)) or (verdict and verdict.seen != "sky"):

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from elvesjax.detection.curves import binned_curves
-from elvesjax.detection.ring import Ring, fit_ring, paths
+from elvesjax.detection.ring import Ring, find_ring, fit_ring, paths
 from elvesjax.detection.search_diffuse import without_diffuse_flash
 from elvesjax.detection.search_fit import (
     CHANCE,
@@ -22,6 +22,7 @@ from elvesjax.detection.search_fit import (
 from elvesjax.detection.search_rejection import Rejection
 from elvesjax.detection.search_seen import describe
 from elvesjax.detection.search_stray import dominant_glow, find_glow, particle_hits
+from elvesjax.instrument.view import is_slanted
 from elvesjax.recording.event import Event
 from elvesjax.recording.pooling import pool
 from elvesjax.recording.timing import utc
@@ -113,7 +114,7 @@ def _outshone(looks: list[_Look]) -> bool:
 
 def _look(event: Event) -> _Look:
     curves = binned_curves(event)
-    ring, _ = fit_ring(curves)
+    ring = find_ring(event) if is_slanted(event.camera) else fit_ring(curves)[0]
     way = paths(ring, curves)
     coarse = coarsen(event)
     dipole = fit_dipole(coarse, way)

@@ -13,7 +13,7 @@ from elvesjax.forward.batch import require_memory
 from elvesjax.forward.resolution import SHARP, Resolution, choose_resolution, finest
 from elvesjax.instrument.camera import Camera, pixel_delays
 from elvesjax.instrument.counting import record
-from elvesjax.instrument.readout import Adc
+from elvesjax.instrument.readout import AcCoupled, Adc
 from elvesjax.parameters.elve import Parameters
 from elvesjax.physics.current import GAUSSIAN_PULSE, Source, Waveform, duration
 from elvesjax.recording.recording import Recording
@@ -124,7 +124,7 @@ class Study:
             return Recording(values, self.camera, times, "subtracted", truth=truth)
         values = record(signal, np.multiply(background, self.camera.sensitivity), self.camera, seed)
         truth["background"] = float(np.mean(background))
-        kind = "adc" if isinstance(self.camera.readout, Adc) else "counts"
+        kind = {Adc: "adc", AcCoupled: "subtracted"}.get(type(self.camera.readout), "counts")
         return Recording(values, self.camera, times, kind, truth=truth)
 
     def description(self) -> dict[str, Any]:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+NO_DROOP = 1e9  # µs; the droop time of values in which the droop has been undone
+
 
 @dataclass(frozen=True)
 class PhotonCounter:

@@ -3,11 +3,14 @@
 import math
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from elvesjax.errors import UsageError
 from elvesjax.instrument.camera import Camera, sight_line
 from elvesjax.physics.geometry import EARTH_RADIUS
+
+# From nadir: of the optical axis, and of the outermost pixel.
+_STEEP_AXIS, _STEEP_PIXEL = math.radians(45), math.radians(63)
 
 
 def elevations(camera: Camera) -> Float[np.ndarray, "x y"]:
@@ -17,19 +20,54 @@ def elevations(camera: Camera) -> Float[np.ndarray, "x y"]:
     return np.degrees(np.arcsin(np.clip(np.asarray(sight.z, float), -1, 1)))
 
 
-def check_view(camera: Camera) -> None:
-    """Refuse a camera that looks at the layer edge-on or past it, where the model does not hold."""
+def _lean(camera: Camera) -> float:
+    return math.atan(math.hypot(*np.tan(np.radians(camera.tilt))))
+
+
+def _widest_angle(camera: Camera) -> float:
+    """An upper bound on the radians from nadir at which a camera in orbit looks."""
+    corners = np.abs(camera.centres) + np.asarray(camera.widths) / 2
+    return _lean(camera) + math.atan(np.linalg.norm(corners, axis=-1).max() / camera.focal_length)
+
+
+def is_slanted(camera: Camera) -> bool:
+    """Whether the camera sees the layer at a slant: from the ground, or towards the limb."""
+    if camera.site is not None or _lean(camera) > _STEEP_AXIS:
+        return True
+    return _widest_angle(camera) > _STEEP_PIXEL
+
+
+def blind_pixels(camera: Camera) -> Bool[np.ndarray, "x y"]:
+    """The pixels that look into the ground from below the layer, or past the Earth from orbit.
+
+    Raises UsageError if that is over three quarters of them.
+    """
+    if not is_slanted(camera):
+        return np.zeros(camera.shape, bool)
+    angles, height = elevations(camera), float(np.asarray(camera.orbit))
     if camera.site is not None:
-        if np.mean((angles := elevations(camera)) > 0) < 0.25:
+        if np.mean(angles > 0) < 0.25:
             raise UsageError(
                 f"most pixels look into the ground, at elevations of {angles.min():.0f}° to"
                 f" {angles.max():.0f}°, and cannot see the layer. Check `site.elevation` and"
                 " `tilt`."
             )
+        return angles <= 0
+    limb = math.degrees(math.asin(EARTH_RADIUS / (EARTH_RADIUS + height)))
+    if np.mean(blind := 90 + angles >= limb) > 0.75:
+        raise UsageError(
+            f"most pixels look past the limb, which is {limb:.0f}° from nadir, and cannot see the"
+            " layer from above. Check `tilt` and `orbit`."
+        )
+    return blind
+
+
+def check_view(camera: Camera) -> None:
+    """Refuse a camera that looks at the layer edge-on or past it, where the model does not hold."""
+    if camera.site is not None:
+        blind_pixels(camera)
         return
-    corners = np.abs(camera.centres) + np.asarray(camera.widths) / 2
-    widest = math.atan(np.linalg.norm(corners, axis=-1).max() / camera.focal_length)
-    widest += math.atan(math.hypot(*np.tan(np.radians(camera.tilt))))
+    widest = _widest_angle(camera)
     limb = math.asin(EARTH_RADIUS / (EARTH_RADIUS + float(np.asarray(camera.orbit))))
     if widest > limb - math.radians(2):
         raise UsageError(

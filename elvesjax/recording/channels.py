@@ -121,7 +121,7 @@ def _quiet_frames(
     return quiet | (valid & (rank.argsort(axis=0) < _FEWEST_QUIET_FRAMES))
 
 
-def _noise(
+def variogram_noise(
     values: Cube, quiet: Bool[np.ndarray, "frame x y"]
 ) -> tuple[Image, Float[np.ndarray, " lag"]]:
     """Each channel's variance, and the correlation that they share, from the variogram.
@@ -147,7 +147,7 @@ def measure_channels(values: Cube, valid: Bool[np.ndarray, "frame x y"], size: i
     seen, summed = 1.0, 1.0
     for _ in range(2):
         quiet = _quiet_frames(values, valid, local * np.float32(summed / seen), size)
-        variance, correlation = _noise(values, quiet)
+        variance, correlation = variogram_noise(values, quiet)
         correlation = correlation.clip(-0.1, 0.6)
         seen = 1 - 4 / 3 * correlation[0] + correlation[1] / 3
         summed = max(1.0, 1 + 2 * correlation.sum())

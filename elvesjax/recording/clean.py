@@ -7,6 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from elvesjax.errors import ElvesError, NoElveError, UsageError
+from elvesjax.instrument.coupling import page_numbers
+from elvesjax.instrument.readout import AcCoupled
+from elvesjax.instrument.view import blind_pixels
+from elvesjax.recording.ac_coupled import ac_coupled_light
 from elvesjax.recording.channels import is_as_stated
 from elvesjax.recording.event import Event
 from elvesjax.recording.kinds import KINDS, check_kind, is_noise_free, kind_of
@@ -16,6 +20,7 @@ from elvesjax.recording.recording import Recording
 
 FEWEST_FRAMES = 8
 _MOST_VALUES = 2**27  # in one window
+_EAST = 90.0  # the heading of +x on the ground
 
 
 def clean(
@@ -37,12 +42,23 @@ def clean(
     recorded = np.asarray(recording.values[start:stop])
     camera = recording.camera
     kind = check_kind(recording.kind or kind_of(recorded, camera))
+    if isinstance(camera.readout, AcCoupled):
+        kind = "subtracted"  # whatever pedestal the codes have goes into the pages' baselines
+    if camera.site is not None and heading is not None:
+        raise UsageError(
+            f"{camera.name} stands on the ground, where x points east. Leave the heading out: a "
+            "camera file's `site.azimuth` says where it looks."
+        )
     decisions = [*recording.decisions, f"took the values as {KINDS[kind]}"]
     if flat_field is not None:
         camera = replace(camera, sensitivity=np.asarray(camera.sensitivity) * flat_field)
         decisions.append("took the given flat field as the pixels' sensitivity")
+    if (blind := blind_pixels(camera)).any():
+        camera = replace(camera, sensitivity=np.asarray(camera.sensitivity) * ~blind)
+        decisions.append(f"gave no sensitivity to {blind.sum()} pixels that cannot see the layer")
     noise_free = kind != "counts" and is_noise_free(recorded)
-    as_stated = noise_free or is_as_stated(recorded, kind, camera)
+    coupled = isinstance(camera.readout, AcCoupled) and not noise_free
+    as_stated = noise_free or (not coupled and is_as_stated(recorded, kind, camera))
     values, valid, masking = masked(
         recorded, kind, camera, mask, faults=not noise_free, as_stated=as_stated
     )
@@ -51,12 +67,16 @@ def clean(
         values *= valid
     if not valid.any():
         raise NoElveError(f"frames {start}:{stop} are blank: every pixel is dead or masked.")
-    if as_stated:
+    if coupled:
+        light = ac_coupled_light(values, valid, camera, page_numbers(camera, (start, stop)))
+    elif as_stated:
         light = stated_light(values, valid, kind, camera, noise_free)
     else:
         light = learnt_light(values, valid, camera)
     camera, background = light.camera, light.background
     latitude, longitude, orbit = _position(recording, start, stop)
+    if camera.site is not None:
+        latitude, longitude, heading = camera.site.latitude, camera.site.longitude, _EAST
     time = np.nan if recording.times is None else float(recording.times[start])
     return Event(
         values=light.values,
@@ -79,7 +99,7 @@ def clean(
         correlation_time=light.correlation_time,
         ideal=recording.ideal,
         flat_fielded=recording.flat_fielded,
-        orbit_known=recording.orbit_known or not np.isnan(orbit),
+        orbit_known=recording.orbit_known or not np.isnan(orbit) or camera.site is not None,
         clock_sd=recording.clock_sd,
         ground_track=_ground_track(recording, start, stop),
         track_sd=recording.track_sd,

@@ -46,6 +46,9 @@ class Contents:
     truth: Mapping[str, Any] = field(default_factory=dict)
     decisions: tuple[str, ...] = ()
     full_scale: float | None = None  # of the converter, where the format fixes it
+    frame_length: float | None = None  # µs, where the format states it
+    droops: bool = True  # False where the format has undone the droop of an AC coupling
+    second_telescope: Frames | None = None  # the values of one more that saw the same event
     # As in `Recording`.
     ground_tracks: Float[np.ndarray, "frame 2"] | None = None
     ideal: bool = False

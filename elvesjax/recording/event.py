@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from elvesjax.instrument.camera import Camera
+from elvesjax.instrument.coupling import page_numbers
+from elvesjax.instrument.readout import AcCoupled
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,9 @@ class Event:
     For raw counts, `values` is Poisson about the piled-up sum of signal and background. For every
     other `kind`, `values` is the signal plus the background plus noise. To keep that so, codes that
     a read-out cut off at zero are put at their expected depth below it.
+
+    An AC-coupled read-out's droop is left in both. Its background is 0, and `excess` is `values`
+    less a rough baseline for each pixel in each of the `pages`.
     """
 
     values: Float[np.ndarray, "frame x y"]
@@ -48,6 +53,13 @@ class Event:
     clock_sd: float | None = None
     ground_track: tuple[float, float] | None = None
     track_sd: float = 0.0
+
+    @property
+    def pages(self) -> Int[np.ndarray, " frame"]:
+        """The page of each frame, from 0. Only an AC-coupled read-out has more than one."""
+        if isinstance(self.camera.readout, AcCoupled):
+            return page_numbers(self.camera, self.frames)
+        return np.zeros(len(self.values), int)
 
     @property
     def shot_noise(self) -> Float[np.ndarray, "x y"] | float:

@@ -5,7 +5,7 @@ from jaxtyping import Shaped
 
 from elvesjax.errors import UsageError, unknown_name
 from elvesjax.instrument.camera import Camera
-from elvesjax.instrument.readout import Adc
+from elvesjax.instrument.readout import AcCoupled, Adc
 
 KINDS = {
     "counts": "raw counts",
@@ -23,6 +23,8 @@ def check_kind(kind: str) -> str:
 
 def kind_of(values: Shaped[np.ndarray, "frame x y"], camera: Camera) -> str:
     """Tell the kind from a sample of frames."""
+    if isinstance(camera.readout, AcCoupled):
+        return "subtracted"
     coded = isinstance(camera.readout, Adc)
     if values.dtype.kind in "bu":
         return "adc" if coded else "counts"

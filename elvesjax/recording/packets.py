@@ -9,6 +9,8 @@ from elvesjax.recording.pooling import frames_per_bin, pool
 from elvesjax.recording.recording import Recording
 from elvesjax.recording.timing import leeway, time_step
 
+_GROUND_PACKET = 1000.0  # µs; a fluorescence telescope records up to nine pages of 100 µs
+
 
 class Packet(NamedTuple):
     start: int
@@ -17,6 +19,8 @@ class Packet(NamedTuple):
 
 
 def packet_length(recording: Recording) -> int:
+    if recording.camera.site is not None:
+        return max(128, round(_GROUND_PACKET / recording.camera.frame_length))
     return 256 if recording.camera.name == "tus" else 128
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from elvesjax.errors import ElvesError, UsageError
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.camera_file import load_camera
-from elvesjax.instrument.presets import IDEAL, MINI_EUSO, TUS
+from elvesjax.instrument.presets import AUGER_SHAPE, IDEAL, MINI_EUSO, TUS
 from elvesjax.instrument.readout import Adc
 from elvesjax.recording import doubled_tubes
 from elvesjax.recording.axes import (
@@ -21,8 +21,9 @@ from elvesjax.recording.axes import (
 )
 from elvesjax.recording.contents import Contents, check_size
 from elvesjax.recording.formats import read_contents
+from elvesjax.recording.ground import with_frame_length
 from elvesjax.recording.kinds import check_kind, kind_of
-from elvesjax.recording.recording import Frames, Recording
+from elvesjax.recording.recording import WARNING, Frames, Recording
 from elvesjax.recording.timing import SLOWEST_FRAME, duration, in_seconds, is_paced, time_step
 from elvesjax.utils.files import PathLike
 
@@ -42,6 +43,7 @@ def read(
     sub_satellite: tuple[float, float] | None = None,
     kind: str | None = None,
     axes: str | None = None,
+    second_telescope: bool = False,
 ) -> Recording:
     """Open a ROOT, HDF5, MATLAB, NumPy, TUS or text file, compressed or not.
 
@@ -49,6 +51,9 @@ def read(
     values (counts, corrected, subtracted or adc) from the file. The arguments override what the
     file says: `orbit` in km, `sub_satellite` as latitude and longitude in degrees, and `axes` as
     the order in which the array is stored, such as "x,y,frame" or "channel,frame".
+
+    A camera on the ground must be named, and takes its frame length from the file. Of an event that
+    two telescopes saw, `second_telescope` reads the second in place of the first.
     """
     latitude, longitude = sub_satellite or (None, None)
     check_position(orbit=orbit, latitude=latitude, longitude=longitude)
@@ -57,8 +62,17 @@ def read(
     given = None if camera is None else load_camera(camera)
     contents = read_contents(Path(path))
     check_size(path, contents.values, at_once=False)
+    contents = _one_telescope(path, contents, second_telescope)
     decisions = [f"read {contents.layout}", *contents.decisions]
     values, chosen = _as_frames(path, contents, given, orders or contents.axes, decisions)
+    if chosen.site is not None:
+        if orbit is not None or sub_satellite is not None:
+            raise UsageError(
+                f"{chosen.name} stands on the ground, so it has no orbit or sub-satellite point. "
+                "Leave them out: a camera file's [site] gives its place."
+            )
+        contents, chosen, notes = with_frame_length(path, contents, values, chosen)
+        values, decisions = contents.values, decisions + notes
     times = _clock(path, contents, len(values), chosen, decisions)
     step = time_step(times) if times is not None and len(times) == len(values) else None
     decisions.append(_check_camera(path, chosen, given, contents, step))
@@ -85,7 +99,7 @@ def read(
     elif heights.size:
         chosen = replace(chosen, orbit=float(np.median(heights)))
         decisions.append(f"took the orbit height from the file, about {chosen.orbit:.1f} km")
-    else:
+    elif chosen.site is None:
         decisions.append(f"took the camera's orbit height, {float(chosen.orbit):g} km")
     raw = kind in ("counts", "adc")
     return Recording(
@@ -111,6 +125,20 @@ def check_position(**values: float | None) -> None:
         low, high, unit = _RANGES[name]
         if value is not None and not low <= value <= high:
             raise UsageError(f"{name} {value:g} is impossible: give {low:g} to {high:g} {unit}.")
+
+
+def _one_telescope(path: PathLike, contents: Contents, second: bool) -> Contents:
+    if contents.second_telescope is None:
+        if second:
+            raise ElvesError(f"{path} holds one telescope only. Leave --second-telescope out.")
+        return contents
+    if second:
+        return replace(contents, values=contents.second_telescope)
+    note = (
+        f"{WARNING}two telescopes saw this event, and the first was read. For the other, give "
+        "--second-telescope and its --camera"
+    )
+    return replace(contents, decisions=(*contents.decisions, note))
 
 
 def _as_frames(
@@ -141,6 +169,11 @@ def _as_frames(
         raise ElvesError(
             f"{path} has the shape {shape}, which is not {wanted} of the {named.name} camera's "
             f"{named.shape[0]} × {named.shape[1]} pixels. Check --camera and --axes."
+        )
+    if AUGER_SHAPE in (shape[1:], shape[-2::-1], shape[:-1]):
+        raise ElvesError(
+            f"{path} has the 20 × 22 pixels of a Pierre Auger telescope, but does not say which. "
+            "Give --camera auger-S-T, with its site S (1 to 4) and its number T (1 to 6)."
         )
     known = ", ".join(f"{c.shape[0]} × {c.shape[1]} for {c.name}" for c in (MINI_EUSO, TUS, IDEAL))
     raise ElvesError(

@@ -1,4 +1,4 @@
-"""Mini-EUSO's ROOT files, at level 0 and level 1."""
+"""Mini-EUSO's ROOT files, at level 0 and level 1, and the way to other ROOT layouts."""
 
 import re
 from pathlib import Path
@@ -10,6 +10,7 @@ from jaxtyping import Float
 from elvesjax.errors import ElvesError, NoElveError
 from elvesjax.instrument.counting import undo_pile_up
 from elvesjax.instrument.presets import MINI_EUSO
+from elvesjax.recording.auger import is_auger_event, read_auger_event
 from elvesjax.recording.contents import Contents
 from elvesjax.recording.orbit import LONGEST_CARRY, Positions, Tracks, carried, plausible_positions
 from elvesjax.recording.recording import WARNING, Frames
@@ -34,6 +35,8 @@ def read_root(path: Path) -> Contents:
     with open_root(path) as file:
         if file.file.fEND > path.stat().st_size:
             raise ElvesError(f"{path} is cut off: it should have {file.file.fEND:,} bytes.")
+        if is_auger_event(file.keys(cycle=False, recursive=False)):
+            return read_auger_event(path, file)
         tree = _fast_tree(path, file)
         values, version = frames_of(path, tree, _TREE, _SIGNAL), _version(path, file)
         level_1 = bool(

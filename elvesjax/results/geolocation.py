@@ -35,10 +35,13 @@ def geolocate(result: Result, assumptions: Assumptions | None = None) -> Result:
     The place needs the sub-satellite point and the heading. Under `flight`, Mini-EUSO's heading
     defaults to its ground track + 90°, the camera's calibration is applied, place and time carry
     the doubt in heading, clock and sub-satellite point, and the result gets its error budget.
+    A camera on the ground needs neither: its site gives the place, with x to the east.
     """
     event = result.event
     if event is None or not result.draws:
         return result
+    if result.assume == "flight" and event.camera.site is not None:
+        return _from_the_ground(result, event, doubts(event, assumptions or Assumptions()))
     if result.assume == "flight":
         return _in_flight(result, event, doubts(event, assumptions or Assumptions()))
     result = _with_utc(result, event)
@@ -85,6 +88,16 @@ def _heading_in_flight(event: Event) -> float | None:
     if heading is None and event.ground_track and mission_of(event.camera) == MINI_EUSO.name:
         heading = event.ground_track[0] + 90
     return None if heading is None else (heading + event.camera.calibration.heading_offset) % 360
+
+
+def _from_the_ground(result: Result, event: Event, sd: Doubts) -> Result:
+    """The site is known and stays put, and the doubt in its pointing is in the draws already."""
+    offset, site = event.camera.calibration.clock_offset, event.camera.site
+    assert site is not None
+    budget = {name: km for name, km in fit_budget(result.draws).items() if name != "orbit"}
+    result = _with_utc(replace(result, error_budget=budget), event, offset, sd.clock)
+    place = on_the_map(*_position(result), sub_satellite=site[:2], heading=90.0)
+    return _with_place(result, place, clock_sd=sd.clock, clock_offset=offset)
 
 
 def _in_flight(result: Result, event: Event, sd: Doubts) -> Result:

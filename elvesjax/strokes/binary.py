@@ -11,13 +11,9 @@ import pandas as pd
 from elvesjax.errors import ElvesError
 from elvesjax.strokes.strokes import Column, Strokes, make_strokes
 from elvesjax.strokes.times import from_calendar, unix_seconds
+from elvesjax.utils.leap_seconds import elapsed_to_unix
 
 _UNITS = {"seconds": 1.0, "milliseconds": 1e-3, "microseconds": 1e-6}
-# The days that began just after a leap second, since 1993 (IERS Bulletin C).
-_LEAP_DAYS = (
-    *("1993-07-01", "1994-07-01", "1996-01-01", "1997-07-01", "1999-01-01"),
-    *("2006-01-01", "2009-01-01", "2012-07-01", "2015-07-01", "2017-01-01"),
-)
 
 
 def read_hdf5(path: Path) -> Strokes:
@@ -89,6 +85,4 @@ def _glm(file: h5py.File) -> Strokes:
 
 def tai93_to_unix(seconds: Column) -> Column:
     """TAI93 counts every second since 1993 began, and Unix time leaves the leap seconds out."""
-    start, *days = np.array(["1993-01-01", *_LEAP_DAYS], "datetime64[s]").astype(float)
-    leaps = np.array(days) - start + np.arange(1, len(days) + 1)
-    return start + seconds - np.searchsorted(leaps, seconds, side="right")
+    return elapsed_to_unix(seconds, "1993-01-01")
