@@ -12,6 +12,10 @@ class UsageError(ElvesError):
     """The call itself is wrong, whatever the files hold. The command line exits with 2."""
 
 
+class WriteError(ElvesError):
+    """The system refused a write, as on a full disk. Further work would be lost too."""
+
+
 class NoElveError(ElvesError):
     """The recording is sound, but holds no elve. `seen` is what it holds instead."""
 

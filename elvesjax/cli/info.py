@@ -72,6 +72,7 @@ def _result(path: Path) -> dict[str, Any]:
     return {
         "recording": result.file,
         "checksum": result.checksum,
+        "written_by": result.version,
         "seed": result.seed,
         "current": result.current,
         "prior": result.prior and result.prior.to_entries(),

@@ -15,6 +15,7 @@ from elvesjax.recording.event import Event
 from elvesjax.results.netcdf_writer import DIMENSIONS, FORMAT_VERSION
 from elvesjax.results.result import Pulse, RecoveredWaveform, Result
 from elvesjax.utils.files import PathLike
+from elvesjax.utils.seals import check_seal
 
 
 def _arrays(group: h5netcdf.Group) -> dict[str, Any]:
@@ -42,6 +43,8 @@ def _read(file: h5netcdf.File) -> Result:
     names = (part.name for part in fields(Result) if part.name in file.attrs)
     parts = _tuples({name: json.loads(file.attrs[name]) for name in names})
     parts["prior"] = parts["prior"] and Prior(()).updated(parts["prior"])
+    parts["version"] = str(file.attrs["elvesjax_version"])
+    parts["commands"] = tuple(map(tuple, parts.get("commands", ())))
     if "posterior" in file.groups:
         parts["draws"] = {name: each.ravel() for name, each in _arrays(file["posterior"]).items()}
     if "observed_data" in file.groups:
@@ -55,17 +58,33 @@ def _read(file: h5netcdf.File) -> Result:
     return Result(**parts)
 
 
+def _by_elvesjax(posterior: h5netcdf.Group) -> bool:
+    return posterior.attrs.get("inference_library") == "elvesjax"
+
+
 def load_result(path: PathLike) -> Result:
-    """Read what `Result.save` or `elvesjax reconstruct --out` wrote."""
+    """Read the result that `Result.save` or `elvesjax reconstruct --out` wrote to `path`.
+
+    Raises `ElvesError` for a file that is missing, damaged, too new, or no result.
+    """
     if not Path(path).is_file():
         raise ElvesError(f"there is no file {path}.")
+    try:
+        seal = check_seal(path)
+    except OSError as error:
+        raise ElvesError(f"cannot read {path}: {error.strerror}.") from error
+    cure = "Run the command that made it again: that replaces it."
+    if seal == "broken":
+        raise ElvesError(f"{path} is damaged: its content does not match its checksum. {cure}")
     try:
         with h5netcdf.File(Path(path), "r") as file:
             version = int(file.attrs.get("elvesjax_result", 0))
             if 0 < version <= FORMAT_VERSION:
                 return _read(file)
+            if version == 0 and "posterior" in file.groups and _by_elvesjax(file["posterior"]):
+                raise ValueError("a result has lost its attributes")
     except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise ElvesError(f"{path} is damaged, or is not a result. Reconstruct again.") from error
+        raise ElvesError(f"{path} is damaged, or is not a result. {cure}") from error
     if version == 0:
         raise ElvesError(f"{path} is not a result. `elvesjax reconstruct --out DIR` writes those.")
     raise ElvesError(

@@ -1,5 +1,6 @@
 """Write a result as a netCDF file in ArviZ's layout, without importing ArviZ."""
 
+import io
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
@@ -11,7 +12,7 @@ from elvesjax.instrument.camera_data import camera_to_data
 from elvesjax.recording.event import Event
 from elvesjax.results.strict_json import strict_json
 from elvesjax.utils.files import PathLike, atomic_path
-from elvesjax.version import __version__
+from elvesjax.utils.seals import sealed
 
 # 2 added `assume`, the error budget, and what an event knows of its flight.
 FORMAT_VERSION = 2
@@ -26,7 +27,7 @@ DIMENSIONS = {
     "power": ("draw", "time"),
 }
 _OBSERVED = ("values", "excess", "valid")
-_IN_GROUPS = ("draws", "prior", "event", "model", "waveform")
+_APART = ("draws", "prior", "event", "model", "waveform", "version")
 
 
 def _write_group(
@@ -55,19 +56,19 @@ def _write_event(file: h5netcdf.File, event: Event) -> None:
     _write_group(file, "constant_data", maps, camera=camera, event=parts)
 
 
-def write_result(parts: Mapping[str, Any], path: PathLike) -> None:
-    """Write the fields of a `Result`. Its recording is never overwritten."""
-    about = {name: value for name, value in parts.items() if name not in _IN_GROUPS}
+def result_bytes(parts: Mapping[str, Any]) -> bytes:
+    """The file for the fields of a `Result`. It is made in memory: a full disk can crash HDF5."""
+    about = {name: value for name, value in parts.items() if name not in _APART}
     about["prior"] = parts["prior"] and parts["prior"].to_entries()
-    inputs = [parts["file"]] if parts["file"] else []
-    with atomic_path(path, inputs=inputs) as scratch, h5netcdf.File(scratch, "w") as file:
-        file.attrs.update(elvesjax_result=FORMAT_VERSION, elvesjax_version=__version__)
+    stream, version = io.BytesIO(), parts["version"]
+    with h5netcdf.File(stream, "w") as file:
+        file.attrs.update(elvesjax_result=FORMAT_VERSION, elvesjax_version=version)
         file.attrs.update({name: strict_json(value) for name, value in about.items()})
         if parts["draws"]:
             chains = parts["diagnostics"].get("chains", 1)
             draws = {name: np.reshape(each, (chains, -1)) for name, each in parts["draws"].items()}
             _write_group(file, "posterior", draws).attrs.update(
-                inference_library="elvesjax", inference_library_version=__version__
+                inference_library="elvesjax", inference_library_version=version
             )
         if parts["event"] is not None:
             _write_event(file, parts["event"])
@@ -76,3 +77,10 @@ def write_result(parts: Mapping[str, Any], path: PathLike) -> None:
         if parts["waveform"] is not None:
             times, power, pulses = parts["waveform"]
             _write_group(file, "waveform", {"time": times, "power": power}, pulses=pulses)
+    return sealed(stream.getvalue())
+
+
+def write_result(parts: Mapping[str, Any], path: PathLike) -> None:
+    """Write the fields of a `Result`. Its recording is never overwritten."""
+    with atomic_path(path, inputs=[parts["file"]] if parts["file"] else []) as scratch:
+        scratch.write_bytes(result_bytes(parts))

@@ -1,7 +1,8 @@
 """The one result type of every method."""
 
+import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -9,11 +10,12 @@ from jaxtyping import Float
 
 from elvesjax.priors.prior import Prior
 from elvesjax.recording.event import Event
-from elvesjax.results.budget import budget_in_words
 from elvesjax.results.netcdf_writer import write_result
+from elvesjax.results.overview import summary_of
 from elvesjax.results.strict_json import strict_json
 from elvesjax.results.summary import Summary, estimates
 from elvesjax.utils.files import PathLike
+from elvesjax.version import __version__
 
 Status = Literal["ok", "poor_fit", "no_elve", "error"]
 
@@ -62,18 +64,15 @@ class Result:
     assume: str = "ideal"  # or "flight"
     # Under `flight`, the km of the location's σ from each cause. They add in quadrature.
     error_budget: Mapping[str, float] | None = None
+    version: str = __version__  # of the elvesjax that made it
+    commands: tuple[tuple[str, ...], ...] = ()  # the words of each command that led to it
 
-    def summary(self) -> Summary:
-        """Each parameter's median, sd and 95% HDI. Printed, it has the status and warnings too."""
-        where = [self.file, self.frames and "frames {}:{}".format(*self.frames)]
-        flight = ", assuming flight" if self.assume == "flight" else ""
-        how = f"{self.status} (method {self.method}{flight}, {self.seconds:.2g} s)"
-        title = ": ".join(filter(None, [", ".join(map(str, filter(None, where))), how]))
-        notes = [f"warning: {each}" for each in self.warnings if each != self.message]
-        notes.insert(0, self.message or "")
-        if self.error_budget:
-            notes.insert(0, budget_in_words(self.error_budget))
-        return Summary(estimates(self.draws), title, notes)
+    def summary(self, nuisance: bool = False) -> Summary:
+        """Each parameter's median, sd and 95% HDI. Printed, it has the pulses and warnings too.
+
+        The camera's nuisance parameters are always in it, and are printed if `nuisance` is true.
+        """
+        return summary_of(json.loads(self.to_json()), nuisance)
 
     def to_json(self) -> str:
         """The line that `elvesjax reconstruct --json` prints."""
@@ -99,7 +98,7 @@ class Result:
 
     def save(self, path: PathLike) -> None:
         """Write a netCDF file that `load_result` and `arviz.from_netcdf` open."""
-        write_result({part.name: getattr(self, part.name) for part in fields(self)}, path)
+        write_result(vars(self), path)
 
     def __repr__(self) -> str:
         return repr(self.summary())

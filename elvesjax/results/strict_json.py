@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +15,8 @@ def strict_json(data: Any) -> str:
             return {key: plain(each) for key, each in value.items()}
         if isinstance(value, list | tuple):
             return [plain(each) for each in value]
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
         if hasattr(value, "tolist"):
             return plain(value.tolist())
         return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,7 +1,7 @@
 """Medians and highest-density intervals, as data and as a table."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from elvesjax.parameters.declarations import DECLARATIONS
 from elvesjax.results.draws import Draws, Values, tidy_draws, truth_beside
 from elvesjax.utils.terminal import printable
+
+UNCONSTRAINED = "* Not constrained by the data: the numbers mostly repeat the prior."
 
 _TOUCHING = 0.01  # of an interval's width
 
@@ -93,17 +95,33 @@ def aligned(rows: Sequence[Sequence[str]], sides: str) -> list[str]:
 
 
 class Summary(dict[str, Estimate]):
-    """Estimates by name, as in `summary["x0"]["median"]`. It prints as a table."""
+    """Estimates by name, as in `summary["x0"]["median"]`. It prints as a table.
+
+    The table leaves out the `hidden` names, and marks the `unconstrained` ones that are not fixed.
+    """
 
     def __init__(
-        self, parameters: Mapping[str, Estimate], title: str = "", notes: Sequence[str] = ()
+        self,
+        parameters: Mapping[str, Estimate],
+        title: str = "",
+        notes: Sequence[str] = (),
+        *,
+        hidden: Collection[str] = (),
+        unconstrained: Collection[str] = (),
     ) -> None:
         super().__init__(parameters)
-        self.title, self.notes = title, tuple(notes)
+        self.title, self.notes, self.hidden = title, tuple(notes), frozenset(hidden)
+        self.unconstrained = frozenset(name for name in unconstrained if self[name]["sd"])
 
     def __repr__(self) -> str:
-        rows = [table_row(name, estimate) for name, estimate in self.items()]
+        shown = [name for name in self if name not in self.hidden]
+        rows = [
+            (name + " *" * (name in self.unconstrained), *table_row(name, self[name])[1:])
+            for name in shown
+        ]
         if rows:
             rows.insert(0, ("", "median", "sd", "95% HDI", "", ""))
         table = aligned(rows, "<>>><<")
+        if self.unconstrained.intersection(shown):
+            table.append(UNCONSTRAINED)
         return printable("\n".join(line for line in (self.title, *table, *self.notes) if line))

@@ -1,17 +1,18 @@
 """Reading and writing files without losing anything."""
 
 import codecs
+import errno
 import hashlib
 import os
 import re
 import tomllib
 import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from elvesjax.errors import ElvesError, UsageError
+from elvesjax.errors import UsageError, WriteError
 
 PathLike = str | os.PathLike[str]
 
@@ -37,12 +38,39 @@ def atomic_path(path: PathLike, *, inputs: Iterable[PathLike] = ()) -> Iterator[
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield scratch
+            flush_to_disk(scratch)
             scratch.replace(target)
         finally:
             scratch.unlink(missing_ok=True)
     except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else str(error)
-        raise ElvesError(f"cannot write {target}: {reason}. Choose another place.") from error
+        raise write_error(target, error) from error
+
+
+def flush_to_disk(path: Path) -> None:
+    """Without this, a power cut can leave a renamed file empty, and NFS can hide a full disk."""
+    with path.open("rb+") as stream:
+        os.fsync(stream.fileno())
+
+
+def write_error(target: PathLike, error: OSError) -> WriteError:
+    reason = os.strerror(error.errno) if error.errno else str(error)
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    cure = "Free some space and run the command again" if full else "Choose another place"
+    return WriteError(f"cannot write {target}: {reason}. {cure}.")
+
+
+def check_replaceable(path: PathLike, is_own: Callable[[Path], bool], kind: str) -> None:
+    """Refuse to write over an existing file, unless `is_own` finds it to be a `kind` of ours."""
+    target = Path(path)
+    if not target.is_file() or target.stat().st_size == 0:
+        return
+    with suppress(OSError, ValueError):
+        if is_own(target):
+            return
+    raise UsageError(
+        f"{target} exists and is not {kind} as elvesjax wrote it, so it will not be overwritten. "
+        "Remove it, or change --out."
+    )
 
 
 def checksum(path: PathLike) -> str:
