@@ -1,5 +1,6 @@
-"""NAME=NUMBER words on the command line."""
+"""NAME=NUMBER words and lists of numbers on the command line."""
 
+import argparse
 from collections.abc import Iterable
 
 from elvesjax.errors import UsageError
@@ -17,3 +18,10 @@ def parse_assignments(words: Iterable[str], flag: str) -> dict[str, float]:
             raise UsageError(f"{flag} gives {name} two values. Keep one.")
         values[name] = value
     return values
+
+
+def number_list(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(word) for word in text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 0,55,140") from None

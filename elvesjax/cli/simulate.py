@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from elvesjax.cli import flight, full_wave, simulate_into
-from elvesjax.cli.assignments import parse_assignments
+from elvesjax.cli.assignments import number_list, parse_assignments
 from elvesjax.errors import UsageError
 from elvesjax.parameters.declarations import names_of
 
@@ -24,13 +24,6 @@ def _whole_number(text: str) -> int:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, such as 500 or 1e8")
-
-
-def _numbers(text: str) -> tuple[float, ...]:
-    try:
-        return tuple(float(word) for word in text.split(","))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 0,55,140") from None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -62,8 +55,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the current").add_argument
     add("--rise", choices=_EDGES, help="its rising edge (default: gaus)")
     add("--decay", choices=_EDGES, help="its decaying edge (default: gaus)")
-    add("--pulse-delays", type=_numbers, metavar="0,55", help="a train of pulses, µs after t0")
-    add("--pulse-powers", type=_numbers, metavar="1,0.7", help="their powers (default: equal)")
+    add("--pulse-delays", type=number_list, metavar="0,55", help="a train of pulses, µs after t0")
+    add("--pulse-powers", type=number_list, metavar="1,0.7", help="their powers (default: equal)")
     add("--waveform", metavar="FILE", help="a table of times (µs after t0) and currents, instead")
 
     add = parser.add_argument_group("the Monte Carlo generator").add_argument

@@ -62,6 +62,20 @@ def blind_pixels(camera: Camera) -> Bool[np.ndarray, "x y"]:
     return blind
 
 
+def place_in_view(camera: Camera) -> dict[str, float]:
+    """A default x0 and y0 for simulations from the ground, where overhead is out of view.
+
+    The source is put 200 km beyond where the axis meets the layer, so that the near side of its
+    ring crosses the view. From orbit there is nothing to change, and the result is empty.
+    """
+    if camera.site is None:
+        return {}
+    azimuth, elevation = math.radians(camera.site.azimuth), math.radians(camera.site.elevation)
+    arc = math.acos(math.cos(elevation) * EARTH_RADIUS / (EARTH_RADIUS + 88)) - elevation
+    distance = min(EARTH_RADIUS * arc + 200, 700)
+    return {"x0": round(distance * math.cos(azimuth)), "y0": round(distance * math.sin(azimuth))}
+
+
 def check_view(camera: Camera) -> None:
     """Refuse a camera that looks at the layer edge-on or past it, where the model does not hold."""
     if camera.site is not None:

@@ -1,10 +1,10 @@
 """Film a glowing volume: sum its light along sight lines, then blur it onto the pixels.
 
-A patch of the focal plane receives cos⁴γ·∫ emission dl, each point l/c late. The geometry is
-worked out afresh here, in float64, so that these films can judge the ray model.
+A patch of the focal plane receives cos⁴γ·∫ emission dl, each point l/c late.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -12,14 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.spatial.transform import Rotation
 from scipy.special import ndtr
 
 from elvesjax.instrument.camera import Camera
-from elvesjax.physics.geometry import EARTH_RADIUS, LIGHT_SPEED
+from elvesjax.physics.geometry import LIGHT_SPEED
+from elvesjax.reference.full_wave.sight_lines import Crossing, cross, pixel_samples
 from elvesjax.reference.full_wave.volume import Values, Volume, ray_to
 
 _BATCH = 4096  # sight lines
+_SAMPLES = 128  # sight lines to each layer from a pixel on the ground
 _BLUR_REACH = 4.0  # σ
 _LEAST_SHARE = 1e-3  # of some column's light, for a layer to be filmed
 _JITTER = np.array([0.7548777, 0.5698403])  # spreads the layers' sight lines evenly over a cell
@@ -28,35 +29,6 @@ _JITTER = np.array([0.7548777, 0.5698403])  # spreads the layers' sight lines ev
 class Film(NamedTuple):
     signal: Float[np.ndarray, "frame x y"]  # photons per m² of aperture
     height: float  # the mean altitude of that light; NaN if there is none
-
-
-class Crossing(NamedTuple):
-    """Where sight lines cross a layer."""
-
-    ranges: Values  # along the ground from the source
-    delay: Values  # from the source to the layer, and on to the camera
-    weight: Values  # cos⁴γ times the path through a unit of altitude; 0 past the limb
-
-
-def cross(
-    camera: Camera, u: Values, v: Values, altitude: float, place: tuple[float, float, float]
-) -> Crossing:
-    """Follow the sight lines of points (u, v) of the focal plane. `place` is x0, y0 and h0."""
-    lean = np.tan(np.radians(np.asarray(camera.tilt, float)))
-    turn = np.array([lean[1], -lean[0], 0]) * np.arctan(np.hypot(*lean)) / (np.hypot(*lean) or 1)
-    own = np.stack(np.broadcast_arrays(u, v, -float(camera.focal_length)), axis=-1)
-    own /= np.linalg.norm(own, axis=-1, keepdims=True)
-    sight = own @ Rotation.from_rotvec(turn).as_matrix().T
-    eye, shell = EARTH_RADIUS + float(camera.orbit), EARTH_RADIUS + altitude
-    half_chord = np.sqrt(np.maximum(shell**2 - eye**2 * (1 - sight[..., 2] ** 2), 0))
-    length = -eye * sight[..., 2] - half_chord
-    source = np.array(place) / (EARTH_RADIUS + place[2])
-    source[2] = math.sqrt(1 - source[0] ** 2 - source[1] ** 2)
-    cosine = (length * (sight @ source) + eye * source[2]) / shell
-    ranges = EARTH_RADIUS * np.arccos(np.clip(cosine, -1, 1))
-    delay = (ray_to(ranges, altitude, place[2])[0] + length) / LIGHT_SPEED
-    slant = shell / np.where(half_chord > 0, half_chord, np.inf)
-    return Crossing(ranges, delay, own[..., 2] ** 4 * slant)
 
 
 def _focal_grid(camera: Camera, sigma: float) -> tuple[Values, Values, float]:
@@ -119,16 +91,20 @@ def _light_curves(
     return jnp.diff(jax.lax.scan(add, start, (emitted, ring, lag, weight))[0])
 
 
-def film(
-    volume: Volume, camera: Camera, x0: float, y0: float, t0: float, psf: float, frames: int
-) -> Film:
-    """What the camera sees of a source at (x0, y0) whose current peaks `t0` µs into frame 0."""
-    sigma, pace = math.radians(psf) * camera.focal_length, camera.frame_length / volume.step
-    u, v, cell = _focal_grid(camera, sigma)
-    shares, counted = _pixel_shares(camera, sigma, u, v, cell), np.zeros((len(u), len(v)))
-    for rows, columns, share in shares:
-        counted[rows, columns] += share
+def _sight_curves(
+    volume: Volume,
+    crossings: Callable[[int, float], Crossing],
+    counted: Values,
+    t0: float,
+    frame_length: float,
+    frames: int,
+) -> tuple[Float[np.ndarray, "sight frame"], float]:
+    """The photons per m² and sr along each sight line, and the mean altitude of those counted.
 
+    `crossings(n, altitude)` follows the sight lines to the nth lit layer. `counted` is the share of
+    each sight line's light that the pixels count.
+    """
+    pace = frame_length / volume.step
     sums = volume.light.sum(-1) + 1e-30
     lit = (sums > _LEAST_SHARE * sums.sum(1, keepdims=True)).any(0)
     altitudes, spacing = volume.altitudes[lit], volume.ranges[1] - volume.ranges[0]
@@ -139,9 +115,7 @@ def film(
     ring = np.zeros((len(altitudes), counted.size), np.int32)
     lag, weight, seen = np.zeros(ring.shape, "f4"), np.zeros(ring.shape, "f4"), np.zeros(len(ring))
     for n, altitude in enumerate(altitudes):
-        du, dv = cell * (n * _JITTER % 1 - 0.5)
-        crossing = cross(camera, u[:, None] + du, v + dv, altitude, (x0, y0, volume.h0))
-        ranges, delay, slant = (part.ravel() for part in crossing)
+        ranges, delay, slant = (part.ravel() for part in crossings(n, altitude)[:3])
         ring[n] = np.minimum(ranges / spacing, len(volume.ranges) - 1)
         lag[n] = -(t0 + delay + onsets[ring[n], n]) / volume.step
         weight[n] = slant * (ranges < spacing * len(volume.ranges))
@@ -162,11 +136,58 @@ def film(
         curves = _light_curves(table, ring[:, batch], lags, weight[:, batch], pace, span)
         image[batch[:, None], first[batch, None] + np.arange(span)] = curves
 
-    cube = image.reshape(*counted.shape, -1)[..., :frames]
-    signal = np.array(
-        [(s[:, None] @ cube[rows, columns]).sum((0, 1)) for rows, columns, s in shares]
-    )
-    depth = 1e3 * (volume.altitudes[1] - volume.altitudes[0])
-    signal *= depth * (cell / camera.focal_length) ** 2 / (4 * np.pi)
-    height = seen @ altitudes / seen.sum() if seen.any() else math.nan
-    return Film(np.maximum(signal.T.reshape(frames, *camera.shape), 0), float(height))
+    image *= 1e3 * (volume.altitudes[1] - volume.altitudes[0]) / (4 * np.pi)
+    return image[:, :frames], float(seen @ altitudes / seen.sum()) if seen.any() else math.nan
+
+
+def film(
+    volume: Volume,
+    camera: Camera,
+    x0: float,
+    y0: float,
+    t0: float,
+    psf: float,
+    frames: int,
+    *,
+    optical_depth: float = 0.0,
+    pattern: Callable[[Values, Values], Values] | None = None,
+) -> Film:
+    """What the camera sees of a source at (x0, y0) whose current peaks `t0` µs into frame 0.
+
+    `psf` is the blur in degrees. `optical_depth` is that of the air straight above a camera on the
+    ground. `pattern(x, y)` multiplies the glow at each place, as a gravity wave's stripes do.
+    """
+    sigma = math.radians(psf) * camera.focal_length
+
+    def seen(u: Values, v: Values, altitude: float) -> Crossing:
+        crossing = cross(camera, u, v, altitude, (x0, y0, volume.h0), optical_depth)
+        factor = 1.0 if pattern is None else pattern(crossing.x, crossing.y)
+        return crossing._replace(weight=crossing.weight * factor)
+
+    timing = t0, camera.frame_length, frames
+    if camera.site is None:
+        u, v, cell = _focal_grid(camera, sigma)
+        shares, counted = _pixel_shares(camera, sigma, u, v, cell), np.zeros((len(u), len(v)))
+        for rows, columns, share in shares:
+            counted[rows, columns] += share
+
+        def on_the_grid(n: int, altitude: float) -> Crossing:
+            du, dv = cell * (n * _JITTER % 1 - 0.5)
+            return seen(u[:, None] + du, v + dv, altitude)
+
+        image, height = _sight_curves(volume, on_the_grid, counted, *timing)
+        cube = image.reshape(*counted.shape, -1)
+        signal = cell**2 * np.array(
+            [(s[:, None] @ cube[rows, columns]).sum((0, 1)) for rows, columns, s in shares]
+        )
+    else:
+        # Near the horizon a grid would have to be too fine, so each pixel gets its own sight lines.
+        def in_the_pixels(n: int, altitude: float) -> Crossing:
+            return seen(*pixel_samples(camera, sigma, _SAMPLES, n), altitude)
+
+        area = np.prod(camera.widths, axis=-1) * np.asarray(camera.sensitivity)
+        counted = area[..., None].repeat(_SAMPLES, -1) / _SAMPLES
+        image, height = _sight_curves(volume, in_the_pixels, counted, *timing)
+        signal = area.reshape(-1, 1) * image.reshape(-1, _SAMPLES, frames).mean(axis=1)
+    signal = signal.T.reshape(frames, *camera.shape) / camera.focal_length**2
+    return Film(np.maximum(signal, 0).astype(np.float32), height)

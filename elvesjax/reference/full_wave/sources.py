@@ -1,6 +1,7 @@
 """Vertical currents in kA, as functions of altitude (km) and of time from their onset (µs)."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -99,10 +100,49 @@ class CloudPulse(NamedTuple):
         return self.own_current * np.exp(-((since / edge) ** 2) / 2)
 
 
-Discharge = ReturnStroke | CloudPulse
+class Train(NamedTuple):
+    """Pulses along one channel. Each meets the air as the earlier ones have left it.
+
+    `delays` are in µs after the first pulse, and rise from 0.
+    """
+
+    pulses: tuple[ReturnStroke | CloudPulse, ...]
+    delays: tuple[float, ...]
+
+    @property
+    def h0(self) -> float:
+        return self.pulses[0].h0
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.pulses[0].ends
+
+    @property
+    def peak_time(self) -> float:
+        """Of the first pulse."""
+        return self.pulses[0].peak_time
+
+    @property
+    def duration(self) -> float:
+        return self.delays[-1] + self.pulses[-1].duration
+
+    def current(self, altitude: Values, time: Values) -> Values:
+        timed = zip(self.pulses, self.delays, strict=True)
+        return np.sum([pulse.current(altitude, time - delay) for pulse, delay in timed], axis=0)
 
 
-def far_field(source: Discharge, cos_chi: float, times: Values) -> Values:
+def train_of(
+    pulse: ReturnStroke | CloudPulse, delays: Sequence[float], currents: Sequence[float]
+) -> Train:
+    """Pulses of one shape, with these delays (µs) and peak currents (kA)."""
+    pulses = (pulse._replace(peak_current=float(current)) for current in currents)
+    return Train(tuple(pulses), tuple(map(float, delays)))
+
+
+Discharge = ReturnStroke | CloudPulse | Train
+
+
+def far_field(source: ReturnStroke | CloudPulse, cos_chi: float, times: Values) -> Values:
     """E·r/sin χ in V/m·km, at `times` after r/c: (μ0/4π)·∫ ∂I/∂t dz.
 
     A stroke's field includes its image in the ground, and a cloud pulse's leaves the echo out.
