@@ -25,6 +25,7 @@ _VOLTAGES, _UNIX_TIME, _VELOCITY, _GEODETIC = (16, 16), (17, 1), (40, 2), (40, 5
 _FULL_VOLTAGE = 200  # of 255. The voltage, and with it the noise, is lowered in bright light.
 # Of variance over level. The fast mode has 0.5 or more at night, and a sum about 0.02.
 _SUMMED_AT_NIGHT, _SUMMED_BY_DAY = 0.15, 0.02
+_DAYLIGHT_STEP, _FEWEST_JUMPING = 16, 8  # samples, and channels
 
 Housekeeping = dict[tuple[int, int], Float[np.ndarray, " value"]]
 
@@ -93,16 +94,30 @@ def _entry(
     return values[:size] if len(values) >= size else np.full(size, np.nan)
 
 
+def _jumping_channels(codes: Float[np.ndarray, "frame x y"]) -> int:
+    """How many channels jump at a regular beat, by far more than their usual step.
+
+    In the slow modes by day the codes swing between two levels. The median over the beats leaves
+    out a flash or a track, which jumps once.
+    """
+    steps = abs(np.diff(codes, axis=0, prepend=codes[:1]))
+    by_phase = np.median(steps.reshape(-1, _DAYLIGHT_STEP, _SIDE, _SIDE), axis=0)
+    return int(np.count_nonzero(by_phase.max(axis=0) > 4 * (np.median(steps, axis=0) + 2)))
+
+
 def _why_summed(
     codes: Float[np.ndarray, "frame x y"], voltage_words: Float[np.ndarray, " word"]
 ) -> str | None:
     """The sign that each code sums many samples. No field of the file is known to give the mode.
 
-    A sum passes the converter's 10 bits, or else its noise is far too small for its level. The
-    noise is taken from differences, in the quieter stretches, so that lightning does not count.
+    A sum passes the converter's 10 bits, or swings as it does by day, or else its noise is far too
+    small for its level. The noise is taken from differences, in the quieter stretches, so that
+    lightning does not count.
     """
     if codes.max() > FULL_SCALE:
         return f"its codes reach {codes.max():.0f}, and one sample has at most {FULL_SCALE:.0f}"
+    if (jumping := _jumping_channels(codes)) >= _FEWEST_JUMPING:
+        return f"the codes of {jumping} channels jump every {_DAYLIGHT_STEP} samples, as by day"
     stretches = codes.reshape(8, -1, _SIDE, _SIDE)
     level, variance = stretches.mean(axis=1), np.diff(stretches, axis=1).var(axis=1) / 2
     lit = (level.min(axis=0) > 20) & (level.max(axis=0) < 0.9 * FULL_SCALE)
