@@ -99,7 +99,7 @@ def calibrate(
     matches: Any = events if given else list(unmatched(events))  # type: ignore[arg-type]
     warnings = [each.message for each in matches if each.message]
     pairs = [(each.elve, each) for each in matches if each.elve is not None and each.elve.fits]
-    if poor := len(matches) - len(warnings) - len(pairs):
+    if poor := sum(each.elve is not None for each in matches) - len(pairs):
         warnings.append(f"Poor fits were left out: {poor}.")
     if not pairs:
         raise ElvesError(f"there is no elve to calibrate with. {' '.join(warnings[:1])}")

@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from elvesjax.errors import ElvesError, UsageError
-from elvesjax.recording.timing import utc
 from elvesjax.results.netcdf import load_result
 from elvesjax.results.result import Result
 from elvesjax.strokes.candidates import near
+from elvesjax.strokes.clock import FAR_OFF
+from elvesjax.strokes.coverage import out_of_reach, periods_of, thinned
 from elvesjax.strokes.elve import Elve, elve_of
 from elvesjax.strokes.matches import Match
 from elvesjax.strokes.night import Finding, Night, nights, solve
@@ -42,7 +43,8 @@ def match(
     recordings' clock, in seconds; left out, it is each result's own, with a small chance that the
     clock is minutes off. `detection` is the chance that the network has an elve's stroke.
 
-    There is one `Match` for each result, in order. One that cannot be matched has a `message`.
+    There is one `Match` for each result, in order. One that cannot be matched has a `message`,
+    as has one whose time no list reaches.
     """
     if clock_sd is not None and not (isinstance(clock_sd, Real) and 0 <= clock_sd <= LOOSEST_CLOCK):
         raise UsageError(f"--clock-sd {clock_sd} is impossible: give 0 to {LOOSEST_CLOCK:g} s.")
@@ -62,7 +64,8 @@ def match(
                 matches[usable[member]],
                 **finding._asdict(),
                 nearby=reading.strokes.between(time - _SHOWN, time + _SHOWN),
-                warnings=(*reading.notes, *_warnings(elve, time, reading, finding)),
+                message=_unreached(elve, time, finding, reading, clock_sd),
+                warnings=(*reading.notes, *_warnings(elve, finding)),
             )
             doubt = filter(None, [found.disagreement])
             matches[usable[member]] = replace(found, warnings=(*found.warnings, *doubt))
@@ -119,11 +122,21 @@ def _strokes_near(
 
     if not isinstance(strokes, Strokes):
         return read_lists(strokes, [elve.time for elve in elves], wanted)
-    span = (strokes.time.min(), strokes.time.max()) if len(strokes.time) else None
-    return Reading(merged([strokes.take(wanted(strokes))]), span)
+    periods = tuple(periods_of(thinned(strokes.time)))
+    return Reading(merged([strokes.take(wanted(strokes))]), periods)
 
 
-def _warnings(elve: Elve, time: float, reading: Reading, finding: Finding) -> Iterator[str]:
+def _unreached(
+    elve: Elve, time: float, finding: Finding, reading: Reading, clock_sd: float | None
+) -> str | None:
+    """The message for an elve without a stroke, if no list comes within 3σ of its time."""
+    if finding.stroke is not None:
+        return None
+    sds = (finding.clock_offset_sd, clock_sd, elve.clock_sd, FAR_OFF)
+    return out_of_reach(reading.periods, time, 3 * next(sd for sd in sds if sd is not None))
+
+
+def _warnings(elve: Elve, finding: Finding) -> Iterator[str]:
     if not elve.fits:
         yield "The result is a poor fit, so its place was given less weight."
     if finding.moved and abs(finding.clock_offset or 0) > _STALE_ORBIT:
@@ -131,10 +144,3 @@ def _warnings(elve: Elve, time: float, reading: Reading, finding: Finding) -> It
             "The camera's position was looked up at the wrong time, and has been moved along its "
             "track. Its height has not, and may be kilometres off: reconstruct with --orbit-sd 5."
         )
-    if finding.stroke is not None:
-        return
-    if reading.span is None:
-        yield "The lists hold no strokes."
-    elif not reading.span[0] - _SHOWN < time < reading.span[1] + _SHOWN:
-        first, last = map(utc, reading.span)
-        yield f"The lists run from {first} to {last}, and this elve is at {utc(time)}."

@@ -1,4 +1,4 @@
-"""`elvesjax info`: what a recording, result or checkpoint holds, and how it was understood."""
+"""`elvesjax info`: what any of the files that elvesjax reads holds, and how it was understood."""
 
 import argparse
 import json
@@ -10,10 +10,17 @@ from typing import Any
 from elvesjax.cli import inputs
 from elvesjax.errors import ElvesError, NoElveError, UsageError
 
+_LISTS = ("strokes", "orbit", "attitude")
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", metavar="FILE")
     parser.add_argument("--json", action="store_true", help="print one line of JSON per file")
+    parser.add_argument(
+        "--holds",
+        choices=("recording", *_LISTS),
+        help="what the files are, where their content does not show it",
+    )
     inputs.add_reading_arguments(parser)
 
 
@@ -23,7 +30,7 @@ def run(arguments: argparse.Namespace) -> int:
     reading, failed = inputs.reading_options(arguments), False
     for name in arguments.files:
         try:
-            facts = {"file": name, **_describe(Path(name), reading)}
+            facts = {"file": name, **_describe(Path(name), arguments.holds, reading)}
         except UsageError:
             raise
         except ElvesError as error:
@@ -40,6 +47,8 @@ def _table(facts: dict[str, Any]) -> str:
     for name, value in facts.items():
         if isinstance(value, dict):
             value = [f"{key} = {_brief(each)}" for key, each in value.items()]
+        if name == "left_out":
+            value = ", ".join(value)
         parts = value if isinstance(value, list) else str(value).splitlines()
         for index, part in enumerate(parts):
             lines.append(f"{'' if index else name.replace('_', ' '):{width}}{part}")
@@ -50,16 +59,22 @@ def _brief(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def _describe(path: Path, reading: dict[str, Any]) -> dict[str, Any]:
+def _describe(path: Path, stated: str | None, reading: dict[str, Any]) -> dict[str, Any]:
+    from elvesjax.cli.info_lists import describe_list, kind_of_list
     from elvesjax.recording.formats import holds
 
-    content = holds(path)
+    content = stated or holds(path)
+    if not stated and content == "recording":
+        content = kind_of_list(path) or content
     if content == "checkpoint":
         from elvesjax.neural.checkpoint import describe
 
         return {"holds": content, **describe(path)}
     try:
-        facts = _result(path) if content == "result" else _recording(path, reading)
+        if content in _LISTS:
+            facts = describe_list(path, content)
+        else:
+            facts = _result(path) if content == "result" else _recording(path, reading)
     except NoElveError as error:  # a sound file, which its reader knows to be too slow
         facts = {"note": str(error)}
     return {"holds": content, **{name: fact for name, fact in facts.items() if fact is not None}}

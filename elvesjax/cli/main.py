@@ -17,7 +17,7 @@ COMMANDS = {
     "demo": "simulate an elve, reconstruct it and find its stroke",
     "reconstruct": "recover the discharge behind each elve in recordings",
     "find": "list the elves in long recordings",
-    "info": "say what a recording, result or checkpoint holds",
+    "info": "say what a recording, list, orbit, result or checkpoint holds",
     "flatfield": "measure each pixel's sensitivity from a folder of recordings",
     "compare": "weigh the explanations of an elve's rings",
     "match": "find each elve's stroke in a lightning network's list",

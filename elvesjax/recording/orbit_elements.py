@@ -1,85 +1,61 @@
-"""Where the camera was, from two-line elements and the recording's clock."""
+"""Where the camera was, from orbital elements and the recording's clock."""
 
 import math
-import re
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pymap3d
 from jaxtyping import Float
 from pymap3d.sidereal import greenwichsrt
-from sgp4.api import Satrec
-from sgp4.io import compute_checksum
+from sgp4.api import WGS72, Satrec
 
-from elvesjax.errors import ElvesError, UsageError
+from elvesjax.errors import ElvesError
 from elvesjax.instrument.presets import mission_of
 from elvesjax.physics.geometry import EARTH_RADIUS
 from elvesjax.recording.orbit import Positions, Tracks, ground_track, plausible_positions
-from elvesjax.recording.recording import Recording
+from elvesjax.recording.recording import WARNING, Recording
 from elvesjax.recording.timing import utc
-from elvesjax.utils.compression import text_bytes
-from elvesjax.utils.files import PathLike, decode_text
 
 EARTH_SPIN = 7.292115e-5  # rad/s
 
-_DAY, _UNIX_EPOCH = 86400.0, 2440587.5  # s, and a Julian date
+DAY, UNIX_EPOCH = 86400.0, 2440587.5  # s, and a Julian date
+
+_SGP4_EPOCH = 2433281.5  # the Julian date from which SGP4 counts
 _OLDEST = 3.0  # days between the elements and the recording
+_OLDEST_WITNESS = 7.0  # days; an older set says nothing about the one that is used
 _LOOSE_CLOCK = 10.0  # s; the height changes by up to 30 m/s
-_LARGEST_FILE = 2**25  # bytes
+_NOTABLE = 10.0  # km along the track, which is worth a warning
 _CATALOGUE_NUMBERS = {"mini-euso": "25544", "tus": "41464"}  # the station, and Lomonosov
-_START = re.compile(r"([12])\s+[\dA-Z]?\d{1,4}[A-Z]?\s+\d")
-_ANGLES, _POWERS = r"( [ \d]{3}\.\d{4}){2}", r"( [ +-][ \d]{5}[ +-]\d){2}"
-_COLUMNS = {
-    "1": re.compile(r"1 [ \w]{6} .{8} [ \d]{5}\.\d{8} [ +\-0]\.\d{8}" + _POWERS + ".{7,8}"),
-    "2": re.compile(r"2 [ \w]{5}" + _ANGLES + r" [ \d]{7}" + _ANGLES + r" [ \d]{2}\.\d{8}.{5,6}"),
-}
 
 
 class Elements(NamedTuple):
-    """One set of two-line elements."""
+    """One set of SGP4's mean elements. Angles are in radians."""
 
     satellite: str  # its catalogue number
     epoch: float  # Unix seconds
-    lines: tuple[str, str]
+    mean_motion: float  # radians a minute
+    eccentricity: float
+    inclination: float
+    ascending_node: float
+    perigee: float
+    mean_anomaly: float
+    drag: float  # B*
 
 
-def read_elements(path: PathLike) -> tuple[Elements, ...]:
-    """Every set in a text file, with or without name lines, in any order."""
-    try:
-        text = decode_text(text_bytes(Path(path), _LARGEST_FILE))
-    except OSError as error:
-        raise UsageError(f"cannot read the elements {path}: {error.strerror}.") from error
-    lines = [
-        (number, _checked(path, number, line))
-        for number, raw in enumerate(text.replace("−", "-").split("\n"), 1)
-        if _START.match(line := raw.strip(" \t\"',;\ufeff"))
-    ]
-    if not lines:
-        raise UsageError(
-            f"{path} has no two-line elements, whose lines start like '1 25544U' and '2 25544'."
-        )
-    sets = []
-    for index in range(0, len(lines), 2):
-        (number, first), (_, second) = (*lines[index : index + 2], (0, " "))[:2]
-        if (first[0], second[0]) != ("1", "2") or first[2:7] != second[2:7]:
-            raise UsageError(f"line {number} of {path} lacks its other line. Is the file cut off?")
-        orbit = Satrec.twoline2rv(first, second)
-        epoch = (orbit.jdsatepoch - _UNIX_EPOCH + orbit.jdsatepochF) * _DAY
-        sets.append(Elements(first[2:7].strip(), epoch, (first, second)))
-    return tuple(sets)
+class Unreadable(NamedTuple):
+    """A set that had to be left out."""
+
+    satellite: str
+    reason: str
 
 
-def _checked(path: PathLike, number: int, line: str) -> str:
-    if not _COLUMNS[line[0]].fullmatch(line):
-        raise UsageError(
-            f"line {number} of {path} does not have the fixed columns of two-line elements. Copy "
-            "it again, with all its spaces."
-        )
-    if line[68:] not in ("", str(compute_checksum(line))):
-        raise UsageError(f"line {number} of {path} fails its checksum. Copy it again.")
-    return line
+class ElementFile(NamedTuple):
+    sets: tuple[Elements, ...]
+    unreadable: tuple[Unreadable, ...] = ()
+    layout: str = "two-line elements"
+    keywords: tuple[str, ...] = ()  # all those of an OMM
 
 
 def inertial_track(track: tuple[float, float], latitude: float) -> tuple[float, float]:
@@ -92,9 +68,15 @@ def inertial_track(track: tuple[float, float], latitude: float) -> tuple[float, 
 
 def propagate(elements: Elements, times: Float[np.ndarray, " row"]) -> tuple[Positions, Tracks]:
     """The SGP4 model at these Unix times, turned to the Earth by the mean sidereal time."""
-    days, part = np.divmod(times / _DAY, 1)
-    _, position, velocity = Satrec.twoline2rv(*elements.lines).sgp4_array(days + _UNIX_EPOCH, part)
-    angle = greenwichsrt(times[0] / _DAY + _UNIX_EPOCH) + EARTH_SPIN * (times - times[0])
+    days, part = np.divmod(times / DAY, 1)
+    own, orbit = elements, Satrec()
+    orbit.sgp4init(
+        *(WGS72, "i", 0, own.epoch / DAY + (UNIX_EPOCH - _SGP4_EPOCH), own.drag, 0.0, 0.0),
+        *(own.eccentricity, own.perigee, own.inclination, own.mean_anomaly, own.mean_motion),
+        own.ascending_node,
+    )
+    _, position, velocity = orbit.sgp4_array(days + UNIX_EPOCH, part)
+    angle = greenwichsrt(times[0] / DAY + UNIX_EPOCH) + EARTH_SPIN * (times - times[0])
     turn = np.exp(-1j * angle)
     place = (position[:, 0] + 1j * position[:, 1]) * turn
     motion = (velocity[:, 0] + 1j * velocity[:, 1]) * turn - 1j * EARTH_SPIN * place
@@ -104,37 +86,89 @@ def propagate(elements: Elements, times: Float[np.ndarray, " row"]) -> tuple[Pos
     return positions, ground_track(positions, velocities)
 
 
-def _nearest(sets: tuple[Elements, ...], recording: Recording, time: float) -> Elements:
-    satellites = sorted({each.satellite for each in sets})
+def track_sd_at(age: float) -> float:
+    """The σ in km along the track of elements that are `age` days old: √(1 + (3·age²)²).
+
+    An error in the drag grows as age². The station's elements miss its telemetry by 1.1 to 1.7 km
+    at the median when under 12 hours old. A tenth of the sets that are 2 to 3 days apart disagree
+    by over 32 km, which is a σ of 19 km.
+    """
+    return math.hypot(1.0, 3.0 * age**2)
+
+
+def _track_doubt(sets: Sequence[Elements], used: Elements, time: float) -> tuple[float, str]:
+    """The σ along the track, and a warning or "".
+
+    The nearest set on the other side of `time` is a check. What it misses by, beyond its own σ, is
+    put down to a manoeuvre at any moment between the two epochs. That spoils the `used` set with
+    the chance age/gap.
+    """
+    age = abs(used.epoch - time) / DAY
+    sd, warning = track_sd_at(age), ""
+    if sd > _NOTABLE:
+        warning = f"the elements are {age:.1f} days from the recording"
+    others = [each for each in sets if (each.epoch > time) != (used.epoch > time)]
+    other = min(others, key=lambda each: abs(each.epoch - time), default=None)
+    if other is not None and (other_age := abs(other.epoch - time) / DAY) < _OLDEST_WITNESS:
+        places = [propagate(each, np.array([time]))[0][0] * [1, 1, 1000] for each in (used, other)]
+        apart = float(pymap3d.geodetic2aer(*places[0], *places[1])[2]) / 1000
+        unexplained = max(apart**2 - track_sd_at(other_age) ** 2, 0.0)
+        if (spoilt := math.sqrt(unexplained * age / (age + other_age))) > sd:
+            sd = spoilt
+            if apart > _NOTABLE:
+                warning = (
+                    f"the sets of elements on either side of the recording disagree by {apart:.0f}"
+                    " km, as after a manoeuvre"
+                )
+    cure = f", so the position has a σ of {sd:.0f} km along the track. Give nearer elements"
+    return sd, warning and warning + cure
+
+
+def _cameras_sets(file: ElementFile, recording: Recording) -> tuple[list[Elements], list[str]]:
+    """The sets of the camera's satellite, and why others of its sets were left out."""
+    satellites = sorted({each.satellite for each in file.sets})
     own = _CATALOGUE_NUMBERS.get(mission_of(recording.camera) or "")
     if own is None and len(satellites) > 1:
         raise ElvesError(f"the elements are of {len(satellites)} satellites. Keep the camera's.")
-    if own is not None and own not in satellites:
+    own = own or satellites[0]
+    faults = [each.reason for each in file.unreadable if each.satellite in (own, "")]
+    if own not in satellites:
         raise ElvesError(
-            f"the elements are of satellite {', '.join(satellites[:3])}, but the camera "
+            faults[0]
+            if faults
+            else f"the elements are of satellite {', '.join(satellites[:3])}, but the camera "
             f"{recording.camera.name} flew on {own}. Give that one's."
         )
-    usable = (each for each in sets if own in (None, each.satellite))
-    nearest = min(usable, key=lambda each: abs(each.epoch - time))
-    if (age := abs(nearest.epoch - time) / _DAY) > _OLDEST:
+    return [each for each in file.sets if each.satellite == own], faults
+
+
+def _nearest(
+    sets: Sequence[Elements], faults: Sequence[str], recording: Recording, time: float
+) -> Elements:
+    nearest = min(sets, key=lambda each: abs(each.epoch - time))
+    if (age := abs(nearest.epoch - time) / DAY) > _OLDEST:
         raise ElvesError(
             f"the nearest elements are {age:.1f} days from {recording.path or 'the recording'}, "
             f"taken at {utc(time)}. Give elements within {_OLDEST:g} days of that."
+            + "".join(f" One set was left out: {fault}" for fault in faults[:1])
         )
     return nearest
 
 
 def with_elements(
-    recording: Recording, sets: tuple[Elements, ...], clock_sd: float | None = None
+    recording: Recording, file: ElementFile, clock_sd: float | None = None
 ) -> Recording:
     """The recording with each frame's position and ground track. A given orbit height stays."""
     name = recording.path or "the recording"
+    if recording.camera.site is not None:
+        raise ElvesError(f"{name} is from a camera on the ground. Leave out --tle.")
     times = np.full(1, np.nan) if recording.times is None else recording.times
     dated = np.isfinite(times)
     if not dated.any() or utc(middle := float(np.median(times[dated]))) is None:
         raise ElvesError(f"{name} has no date for --tle. Give --sub-satellite and --orbit instead.")
-    elements = _nearest(sets, recording, middle)
-    dated &= np.abs(times - elements.epoch) < (_OLDEST + 1) * _DAY
+    sets, faults = _cameras_sets(file, recording)
+    elements = _nearest(sets, faults, recording, middle)
+    dated &= np.abs(times - elements.epoch) < (_OLDEST + 1) * DAY
     positions, tracks = np.full((len(times), 3), np.nan), np.full((len(times), 2), np.nan)
     positions[dated], tracks[dated] = propagate(elements, times[dated])
     if np.isnan(positions).all():
@@ -149,12 +183,21 @@ def with_elements(
     if given or not known:
         positions[:, 2] = np.nan
     hours = abs(middle - elements.epoch) / 3600
-    decision = f"took the position from two-line elements {hours:.1f} hours from the recording"
+    track_sd, warning = _track_doubt(sets, elements, middle)
+    decisions = [
+        f"took the position from orbital elements {hours:.1f} hours from the recording, with a σ "
+        f"of {track_sd:.1f} km along the track"
+    ]
+    decisions += [WARNING + warning] if warning else []
+    if faults:
+        left_out = f"sets of elements were left out ({len(faults)}), since {faults[0].rstrip('.')}"
+        decisions.append(WARNING + left_out)
     return replace(
         recording,
         camera=camera,
         positions=positions,
         ground_tracks=tracks,
         orbit_known=known,
-        decisions=(*recording.decisions, decision),
+        track_sd=track_sd,
+        decisions=(*recording.decisions, *decisions),
     )

@@ -1,5 +1,6 @@
 """The flat field and the mask that a user brings."""
 
+import math
 import os
 import re
 from pathlib import Path
@@ -9,7 +10,7 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from elvesjax.errors import ElvesError, UsageError
 from elvesjax.instrument.camera import Camera
-from elvesjax.recording.contents import as_damage, check_size
+from elvesjax.recording.contents import MOST_PIXELS, as_damage, check_size
 from elvesjax.recording.formats import file_format, read_contents
 from elvesjax.utils.files import PathLike
 from elvesjax.utils.tables import table_of
@@ -17,6 +18,7 @@ from elvesjax.utils.text_rows import Row, read_rows
 
 PixelMap = ArrayLike | PathLike
 
+_LARGEST_TEXT = 2**23  # bytes
 _TRUTHS = {"true": "1", "false": "0"}
 
 
@@ -25,16 +27,20 @@ def load_map(source: PixelMap, what: str) -> Float[np.ndarray, "..."]:
     if not isinstance(source, str | os.PathLike):
         return np.asarray(source, float)
     path = Path(source)
+    cure = f"a {what}, which has one number for each pixel."
+    cure += " `elvesjax flatfield` makes one from recordings." * (what == "flat field")
     try:
         if file_format(path) == "text":
             with as_damage(path):
-                rows = read_rows(path)
+                rows = read_rows(path, _LARGEST_TEXT, cure)
                 table, _ = table_of(path, _spelt_out(rows) if what == "mask" else rows)
             numbered = (
                 len(table) > 4 and np.all(np.diff(table[:, 0]) == 1) and table[0, 0] in (0, 1)
             )
             return (table[:, 1:] if numbered else table).squeeze()
         values = read_contents(path).values
+        if math.prod(values.shape) > MOST_PIXELS:
+            raise ElvesError(f"{path} holds an array of shape {values.shape}, too large for {cure}")
         check_size(path, values, at_once=True)
         with as_damage(path):
             array = np.asarray(values, float).squeeze()

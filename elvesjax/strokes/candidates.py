@@ -65,7 +65,7 @@ def candidates(
 ) -> Candidates:
     """`strokes` are in order of time, and the `grid` of offsets has steps of one second."""
     centre = elve.places.mean(axis=0)
-    own = np.cov(elve.places.T) + elve.heading_covariance()
+    own = np.cov(elve.places.T) + elve.frame_covariance()
     stray = _STRAY_SHARE["poor_fit" if not elve.fits else "flight" if elve.flight else "ideal"]
     frames = elve.nadir_frames(grid, moves)
     slack = elve.added_variance(grid, moves)

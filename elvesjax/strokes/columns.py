@@ -1,158 +1,175 @@
-"""Which column of a text list is which: by its header, or by a network's known layout."""
+"""The columns of a list in text: their names and units, and the networks' layouts."""
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
-from elvesjax.errors import ElvesError
-from elvesjax.strokes.times import CLOCK, DATE, STAMP
+from elvesjax.utils.timed_table.dates import STAMP
+from elvesjax.utils.timed_table.layout import Layout
+from elvesjax.utils.timed_table.schema import (
+    CALENDAR,
+    DEGREES,
+    RADIANS,
+    UNSTATED,
+    Guess,
+    Quantity,
+    Schema,
+    Unit,
+    flattened,
+)
 
-CALENDAR = ("year", "month", "day", "hour", "minute", "second")
-NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)? ?°? ?([NSEW]|k?A)?")
+Cells = Sequence[str]  # some of one column
 
-# Patterns for a label in lower case, without its spaces, punctuation and unit.
-_OF = "(stroke|flash|pulse|group|event|lightning)?"
-_NAMES = {
-    "latitude": rf"{_OF}lat(itude)?(deg(rees)?)?(n|north|dd|wgs84)?",
-    "longitude": rf"{_OF}(lon|long|lng|longitude)(deg(rees)?)?(e|east|dd|wgs84)?",
-    "date": r"(utc)?date(utc)?",
-    "time": rf"{_OF}(utc|unix|epoch|iso)?(date(and)?time|time(stamp|string)?|utc?|t|unix|epoch|mjd)"
-    r"(utc?|gmt|unix|iso|s|sec|seconds|ms|us|ns)?",
-    "year": "year|yr|yyyy",
-    "month": "month|mon?",
-    "day": "day|dd",
-    "hour": "hours?|hr|hh",
-    "minute": "minutes?|min",
-    "second": "seconds?|sec|ss",
-    "millisecond": "milliseconds?|msec|ms",
-    "microsecond": "microseconds?|usec|us",
-    "nanosecond": "nano(second)?s?|nsec|ns",
-    "peak_current": r"(peak|signed)?(current|amplitude|amp)(ka|a|amps?|amperes)?|(ip|ipeak|i)?ka"
-    r"|ip|ipeak|peakka",
-    "major": r"(ee|(error)?ellipse)?(semi)?major(axis)?(km|m)?",
-    "minor": r"(ee|(error)?ellipse)?(semi)?minor(axis)?(km|m)?",
-    "angle": r"(ee)?bearing|(error)?ellipseangle",
-}
-_UALF = (*CALENDAR, "nanosecond", "latitude", "longitude")
-_ELLIPSE = ("angle", "major", "minor")
-# By the number of cells, with a date and a time of day counted as one. "" is not used.
-_LAYOUTS = {
-    25: ("UALF", ("", *_UALF, "peak_current", *[""] * 3, *_ELLIPSE)),
-    30: ("UALF", ("", "", *_UALF, "", "", "peak_current", *[""] * 5, *_ELLIPSE)),
-    10: ("WWLLN", (*CALENDAR, "latitude", "longitude")),
-    13: ("WWLLN", (*CALENDAR, "latitude", "longitude")),
-}
-_ENTLN = ("", "time", "latitude", "longitude", "peak_current", "", "", "major", "minor", "angle")
-_PLAIN = ("time", "latitude", "longitude")
-_ADVICE = "Give it a first line that names them, such as time,latitude,longitude,peak_current."
+AMPERES = Unit("A", "a|amps?|amperes?", 1e-3)
+METRES = Unit("m", "m|met(er|re)s?", 1e-3)
+
+_OF = "(stroke|strike|flash|pulse|group|event|lightning|location|position|geodetic)?"
+_ELLIPSE = "(ee|(error)?ell(ipse)?)?(semi)?"
+_LENGTHS = (UNSTATED, Unit("km", "km|kilomet(er|re)s?"), METRES)
 
 
-class Columns(NamedTuple):
-    """The network, and under each name the column's index and its label in lower case."""
-
-    network: str
-    at: dict[str, int]
-    label: dict[str, str]
-
-
-def number(cell: str) -> float:
-    """Roughly, for telling columns apart. NaN where the cell is no plain number."""
-    try:
-        return float(cell.replace(",", "."))
-    except ValueError:
-        return float("nan")
-
-
-def name_of(label: str) -> str:
-    bare = re.sub(r"\(.*?\)|\[.*?\]|[^a-z0-9]", "", label.lower().replace("µ", "u"))
-    return next((name for name, pattern in _NAMES.items() if re.fullmatch(pattern, bare)), "")
-
-
-def by_header(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Columns:
-    row, labels = rows[0], [label.lower() for label in header]
-    split = _date_then_clock(row)
-    if split is not None and len(labels) < len(row) and name_of(labels[split]) in ("time", "date"):
-        after = name_of(labels[split + 1]) if split + 1 < len(labels) else ""
-        if after != "time":  # one label stands over the date and the time of day
-            labels[split : split + 1] = ["date", "time"]
-    index: dict[str, int] = {}
-    for column, label in enumerate(labels[: len(row)]):
-        name = name_of(label)
-        if name in index and name in ("latitude", "longitude"):
-            raise ElvesError(f"two of its columns are a {name}. Remove or rename one.")
-        if name in index and name == "time" and ("utc" in label) == ("utc" in labels[index[name]]):
-            raise ElvesError(
-                f"its columns {labels[index[name]]!r} and {label!r} are both a time. Rename one."
-            )
-        if name and (name not in index or "utc" in label):
-            index[name] = column
-    if "time" not in index and not index.keys() >= set(CALENDAR):
-        stamps = [column for column, cell in enumerate(row) if STAMP.fullmatch(cell)]
-        if len(stamps) == 1 or (split is None and "date" in index):
-            index["time"] = stamps[0] if stamps else index["date"]
-        elif split is not None:
-            index |= {"date": split, "time": split + 1}
-    if "time" in index:
-        index = {name: column for name, column in index.items() if name not in CALENDAR}
-        if STAMP.fullmatch(row[index["time"]]) or index.get("date") == index["time"]:
-            index.pop("date", None)
-    if not (index.keys() >= set(_PLAIN) or index.keys() >= {*CALENDAR, *_PLAIN[1:]}):
-        missing = next(name for name in reversed(_PLAIN) if name not in index)
-        raise ElvesError(f"none of its columns {', '.join(header)[:200]} is a {missing}. {_ADVICE}")
-    named = {name: "".join(labels[column : column + 1]) for name, column in index.items()}
-    if re.search(r"local|\blt\b|(utc|gmt) ?[+-] ?0?[1-9]|\b(msk|[ecmp][sd]t|ces?t|jst)\b",
-                 named.get("time", "").replace("_", " ")):  # fmt: skip
-        raise ElvesError(f"its column {named['time']!r} is not in UTC. Convert it.")
-    entln = "icheight" in (re.sub("[^a-z]", "", each) for each in labels)
-    return Columns("ENTLN" if entln else "table", index, named)
-
-
-def _date_then_clock(row: Sequence[str]) -> int | None:
-    pairs = range(len(row) - 1)
-    return next((i for i in pairs if DATE.fullmatch(row[i]) and CLOCK.fullmatch(row[i + 1])), None)
-
-
-def by_layout(rows: Sequence[Sequence[str]]) -> Columns:
-    """For a list without a header."""
-    filled = [i for i in range(len(rows[0])) if any("".join(row[i : i + 1]) for row in rows)]
-    split = _date_then_clock(rows[0])
-    used = [column for column in filled if column != split]
-    whole = [row for row in rows if len(row) > filled[-1]]
-    cells = [[row[column] for row in whole] for column in used]
-    stamped = [
-        bool(STAMP.fullmatch(each[0])) or column - 1 == split
-        for column, each in zip(used, cells, strict=True)
-    ]
-    network, names = _layout(cells, stamped)
-    index = {name: column for name, column in zip(names, used, strict=False) if name}
-    if split is not None:
-        index["date"] = split
-    return Columns(network, index, {"peak_current": "ka"} if network != "ENTLN" else {})
-
-
-def _layout(cells: Sequence[Sequence[str]], stamped: Sequence[bool]) -> tuple[str, Sequence[str]]:
-    count = len(cells)
-    if stamped[0] and count in (4, 5) and cells[-1][0].endswith("kA"):
-        return "GLD360", (*_PLAIN, "peak_current")
-    if stamped[0] and count in (5, 8):
-        residual, stations = ([number(cell) for cell in cells[column]] for column in (3, 4))
-        if all(3 <= each < 100 and each % 1 == 0 for each in stations) and min(residual) >= 0:
-            return "WWLLN", _PLAIN
-    if count == len(_ENTLN) and stamped[1] and all(number(c) in (0, 1, 40) for c in cells[0]):
-        return "ENTLN", _ENTLN
-    if count in _LAYOUTS and not any(stamped):
-        network, names = _LAYOUTS[count]
-        if 1990 <= number(cells[names.index("year")][0]) < 2100:
-            return network, names
-    if count == 3:
-        timed = [own or number(each[0]) > 1e8 for own, each in zip(stamped, cells, strict=True)]
-        eastern = [any(abs(number(c)) > 90 or c.endswith(("E", "W")) for c in e) for e in cells]
-        pairs = zip(timed, eastern, strict=True)
-        found = ["time" if time else "longitude" if east else "latitude" for time, east in pairs]
-        if sorted(found) == sorted(_PLAIN):
-            return "table", found
-    start = " ".join(each[0] for each in cells)[:80]
-    raise ElvesError(
-        f"its columns ({start}) are in no known network's layout, so the time, the latitude and "
-        f"the longitude cannot be told apart. {_ADVICE}"
+def _coordinate(spelling: str, positive: str, negative: str) -> Quantity:
+    up, down = f"({positive}|{positive[0]})", f"({negative}|{negative[0]})"
+    aside = (
+        f"(deg(rees?)?|dec(imal)?|dd|wgs84|epsg4326|0to360|0360|180(to)?180|90(to)?90|positive"
+        f"|negative(for)?{down}|{down}(is)?negative)*"
     )
+    units = (
+        Unit(f"degrees {positive}", f"{aside}({up}{down}?|{down}{up})?{aside}"),
+        Unit(f"degrees {negative}", f"{aside}{down}{aside}", -1.0),
+        RADIANS,
+    )
+    return Quantity(_OF + spelling, units, (positive, negative))
+
+
+_QUANTITIES = {
+    "latitude": _coordinate("lat(itude)?", "north", "south"),
+    "longitude": _coordinate("(lon|long|lng|longitude)", "east", "west"),
+    "peak_current": Quantity(
+        "(stroke|estimated)?(peak|pk|signed)?(current|amplitude|amp)|ip|ipk|ipeak|imax"
+        "|signalstrength|(peak|i|signal|strength|intensity)?(?=ka$)|i(?=a$)",
+        (UNSTATED, Unit("kA", "ka|kiloamp(ere)?s?"), AMPERES),
+    ),
+    "polarity": Quantity("polarity|sign"),
+    "major": Quantity(f"{_ELLIPSE}maj(or)?(axis)?", _LENGTHS),
+    "minor": Quantity(f"{_ELLIPSE}minor(axis)?|ell(ipse)?semimin", _LENGTHS),
+    "angle": Quantity("(ee)?bearing|(error)?ell(ipse)?angle", (DEGREES, RADIANS)),
+    "in_cloud": Quantity("(is)?(ic|(in|intra)?cloud)(indicator|flag|pulse)?"),
+    "to_ground": Quantity("(is)?(cg|(cloud)?(to)?ground)(indicator|flag)?"),
+    "type": Quantity(f"{_OF}type|cgic|iccg"),
+}
+
+_PLACE, _CURRENT = ("latitude", "longitude"), "peak_current(kA)"
+_AXES = ("semi_major(km)", "semi_minor(km)")
+_TIME = (*CALENDAR, "nanosecond")
+_UALF_END = ("ellipse_angle", *_AXES, "", "", "", "", "cloud")
+# By the number of columns. "" is one that is not used.
+_UALF = {
+    25: ("", *_TIME, *_PLACE, _CURRENT, *[""] * 3, *_UALF_END),
+    30: ("", "", *_TIME, *_PLACE, "", "", _CURRENT, *[""] * 5, *_UALF_END),
+}
+_ENTLN = ("type", "time", *_PLACE, "peak_current(A)", "", "", "major", "minor", "bearing")
+_VAISALA = ("time", *_PLACE, _CURRENT, "", *_AXES, "", "ellipse_angle", "", "", "type")
+# Labels that only one network uses.
+_OWN_LABELS = {
+    "ENTLN": {"icheight", "eemajor", "flashportionid", "lightningtimestring"},
+    "Vaisala": {"signalstrengthka", "ellsemimajm"},
+    "Blitzortung": {"mcg", "mds", "strdevsta"},
+}
+
+
+def _number(cell: str) -> float:
+    """Roughly, for telling columns apart. NaN where the cell starts with no number."""
+    found = re.fullmatch(r"[NSEW]? ?([+-]?\d*\.?\d+([eE][+-]?\d+)?)\D*", cell.replace(",", "."))
+    return float(found[1]) if found else float("nan")
+
+
+def _is_time(cells: Cells) -> bool:
+    return any(STAMP.fullmatch(cell) or _number(cell) > 1e8 for cell in cells[:5])
+
+
+def _is_longitude(cells: Cells) -> bool:
+    return any(
+        90 < abs(_number(cell)) <= 360 or re.search(r"(?<![A-Z])[EW]\b", cell) for cell in cells
+    )
+
+
+def _known_layout(columns: Sequence[Cells]) -> tuple[str, Sequence[str]]:
+    count, timed = len(columns), list(map(_is_time, columns))
+    if timed[0] and count == 4 and columns[-1][0].endswith("kA"):
+        return "GLD360", ("time", *_PLACE, _CURRENT)
+    if timed[0] and count == len(_VAISALA) and {*columns[-1]} <= {"C", "G"}:
+        month_first = all(re.match(r"(0?\d|1[0-2])/\d\d?/", cell) for cell in columns[0])
+        return "Vaisala", ("time(mm/dd/yy)" if month_first else "time", *_VAISALA[1:])
+    if timed[0] and count in (5, 8):
+        residual, stations = ([_number(cell) for cell in columns[column]] for column in (3, 4))
+        if all(3 <= each < 100 and each % 1 == 0 for each in stations) and min(residual) >= 0:
+            return "WWLLN", ("time", *_PLACE)
+    if count == len(_ENTLN) and timed[1] and all(_number(c) in (0, 1, 9, 40) for c in columns[0]):
+        return "ENTLN", _ENTLN
+    if count in _UALF and _is_year(columns[_UALF[count].index("year")]):
+        return "UALF", _UALF[count]
+    if count in (10, 13) and _is_year(columns[0]):
+        return "WWLLN", (*CALENDAR, *_PLACE)
+    return "", ()
+
+
+def _is_year(cells: Cells) -> bool:
+    return 1990 <= _number(cells[0]) < 2100
+
+
+def _proposal(columns: Sequence[Cells]) -> list[str]:
+    """The time, and as the place the first two other columns that could be angles."""
+    labels = [""] * len(columns)
+    if len(columns) >= 8 and _is_year(columns[0]):
+        labels[:6] = CALENDAR
+    elif timed := [number for number, cells in enumerate(columns) if _is_time(cells)]:
+        labels[timed[0]] = "time"
+    else:
+        return labels
+    angles = [
+        number
+        for number, cells in enumerate(columns)
+        if not labels[number] and any(abs(_number(cell)) <= 360 for cell in cells)
+    ]
+    with_decimals = [n for n in angles if any(_number(cell) % 1 > 0 for cell in columns[n])]
+    for number, name in zip(
+        with_decimals if len(with_decimals) > 1 else angles, _PLACE, strict=False
+    ):
+        labels[number] = name
+    return labels
+
+
+def swapped(labels: Sequence[str]) -> list[str]:
+    """The same labels with the latitude and the longitude in each other's place."""
+    other = dict(zip(_PLACE, _PLACE[::-1], strict=True))
+    return [other.get(label, label) for label in labels]
+
+
+def _guess(columns: Sequence[Cells]) -> Guess:
+    network, labels = _known_layout(columns)
+    labels = labels or _proposal(columns)
+    if not {*_PLACE} <= {*labels}:
+        return Guess("", labels)
+    first, second = (_is_longitude(columns[labels.index(name)]) for name in _PLACE)
+    if first and not second and network in ("", "WWLLN"):
+        labels = swapped(labels)
+    if not network and len(columns) == 3 and first != second:
+        network = "table"
+    note = ""
+    if not network:
+        note = "Name a column of currents `peak_current(kA)`." if len(columns) > 3 else ""
+    elif network == "WWLLN" and "year" in labels and not (first or second):
+        note = (
+            "it has no header, and its latitude was taken to come before its longitude. Some of "
+            "WWLLN's lists have them the other way round: if so, add a first line that names them."
+        )
+    return Guess(network, labels, note)
+
+
+SCHEMA = Schema(_QUANTITIES, _PLACE, _guess)
+
+
+def network_of(layout: Layout) -> str:
+    """The network whose layout or labels a list has, or else `table`."""
+    labels = set(map(flattened, layout.columns.labels))
+    return layout.source or next((n for n, own in _OWN_LABELS.items() if own & labels), "table")

@@ -21,7 +21,10 @@ _WHOLE_SECOND_SD = 0.3
 
 
 class Elve(NamedTuple):
-    """Places are x and y in the nadir frame, of the ground under the discharge."""
+    """Places are x and y in the nadir frame, of the ground under the discharge.
+
+    A camera on the ground has its site as the sub-satellite point, and an exact heading of 90°.
+    """
 
     time: float  # Unix seconds of the current's peak, by the recording's own clock
     time_sd: float  # s, without the clock's doubt
@@ -37,6 +40,7 @@ class Elve(NamedTuple):
     camera: Camera
     flight: bool
     fits: bool
+    track_sd: float = 0.0  # km; the doubt in the camera's place along its track
 
     def nadir_frames(self, offsets: Float[np.ndarray, " offset"], moves: bool) -> NadirFrame:
         """The nadir frame for each clock offset. It `moves` if that clock gave the position."""
@@ -58,6 +62,16 @@ class Elve(NamedTuple):
         turn = np.deg2rad(self.heading_sd)
         arc = np.hypot(x, y) * turn
         return ellipse_covariance(arc * turn / np.sqrt(2), arc, 0, np.rad2deg(np.arctan2(y, x)))
+
+    def track_covariance(self) -> Float[np.ndarray, "2 2"]:
+        """Of the place along the ground track, as from old orbital elements."""
+        if self.ground_track is None:
+            return self.track_sd**2 * np.eye(2)
+        return ellipse_covariance(self.track_sd, 0.0, self.ground_track[0], self.heading)
+
+    def frame_covariance(self) -> Float[np.ndarray, "2 2"]:
+        """Of the place on the map, from the doubt in where the frame lies and how it is turned."""
+        return self.heading_covariance() + self.track_covariance()
 
 
 def ground_places(result: Result) -> Float[np.ndarray, "draw 2"]:
@@ -81,9 +95,11 @@ def elve_of(result: Result) -> Elve:
         raise ElvesError(
             "it has no time of day. Reconstruct it from a recording that has Unix times."
         )
-    heading = about.get("heading", event.heading)
-    if event.sub_satellite is None or heading is None:
-        flags = {"--sub-satellite LAT LON": event.sub_satellite, "--heading DEG": heading}
+    origin, heading = event.sub_satellite, about.get("heading", event.heading)
+    if site := event.camera.site:
+        origin, heading = (site.latitude, site.longitude), 90.0  # x points east
+    if origin is None or heading is None:
+        flags = {"--sub-satellite LAT LON": origin, "--heading DEG": heading}
         wanted = " and ".join(flag for flag, value in flags.items() if value is None)
         raise ElvesError(f"it has no latitude and longitude. Reconstruct it with {wanted}.")
     t0 = 1e-6 * np.asarray(result.draws["t0"], float)
@@ -93,15 +109,16 @@ def elve_of(result: Result) -> Elve:
         time=event.start_time + float(np.median(t0)),
         time_sd=float(np.hypot(t0.std(), stamp_sd)),
         clock_offset=event.camera.calibration.clock_offset,
-        clock_sd=about.get("clock_sd") or event.clock_sd,
-        sub_satellite=event.sub_satellite,
-        ground_track=event.ground_track,
+        clock_sd=about.get("clock_sd", event.clock_sd),
+        sub_satellite=origin,
+        ground_track=None if site else event.ground_track,
         heading=float(heading),
-        heading_sd=float(about.get("heading_sd") or 0.0),
+        heading_sd=0.0 if site else float(about.get("heading_sd") or 0.0),
         places=ground_places(result),
         tilts=tilt_draws(result),
         tilt_prior=tuple(prior[n].normal if n in prior else None for n in ("tilt_x", "tilt_y")),
         camera=event.camera,
         flight="tilt_x" in result.draws,
         fits=result.status == "ok",
+        track_sd=0.0 if site else event.track_sd,
     )

@@ -24,7 +24,7 @@ _FEWEST_DRAWS = 50  # effective ones, after an update
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Match:
-    """An event and its stroke. With a `message`, the event could not be matched at all.
+    """An event and its stroke. With a `message`, it could not be matched, or no list reaches it.
 
     `probability` is that of the likeliest stroke, and `stroke` is None unless that is likelier
     than none. `clock_offset` is the recording's clock less the network's, in seconds, and
@@ -65,7 +65,7 @@ class Match:
         return self.elve.nadir_frame(self.clock_offset or 0.0, self.moved)
 
     def stroke_in_frame(self) -> tuple[Float[np.ndarray, "2"], Float[np.ndarray, "2 2"]]:
-        """The stroke's x and y, and their covariance without the heading's doubt."""
+        """The stroke's x and y, and their covariance without the frame's own doubt."""
         assert self.elve is not None and self.stroke is not None
         stroke, frame = self.stroke, self.nadir_frame
         ellipse = ellipse_covariance(stroke.major_sd, stroke.minor_sd, stroke.angle, frame.heading)
@@ -79,7 +79,7 @@ class Match:
             return None
         (place, error), places = self.stroke_in_frame(), self.elve.places
         miss = place - places.mean(axis=0)
-        covariance = np.cov(places.T) + self.elve.heading_covariance() + error
+        covariance = np.cov(places.T) + self.elve.frame_covariance() + error
         if (distance := np.sqrt(miss @ np.linalg.solve(covariance, miss))) < _FARTHEST:
             return None
         return (
@@ -101,6 +101,7 @@ class Match:
                 "longitude": round(stroke.longitude, 6),
                 "peak_current": stroke.peak_current,
                 "network": stroke.network,
+                "to_ground": stroke.to_ground,
             }
             entry |= {"distance": float(np.hypot(*miss)), "moved": self.moved}
         if self.message:
@@ -155,7 +156,7 @@ class Match:
             raise ElvesError("this event has no stroke to update it with.")
         result, random = self.result, np.random.default_rng(seed)
         places, (place, error) = ground_places(result), self.stroke_in_frame()
-        turning = self.elve.heading_covariance()
+        turning = self.elve.frame_covariance()
         conflict, widening = self.disagreement, 1.0
         chosen, effective = np.arange(len(places)), float(len(places))
         if not conflict:
@@ -171,7 +172,9 @@ class Match:
         draws["latitude"], longitude = geodetic(
             self.nadir_frame.point(seen if conflict else turned)
         )
-        swing = np.angle(complex(*turned.mean(0)) / complex(*places[chosen].mean(0)), deg=True)
+        centre = places[chosen].mean(axis=0)
+        on_arc = self.elve.heading_covariance() @ np.linalg.solve(turning + error, place - centre)
+        swing = np.angle(complex(*(centre + on_arc)) / complex(*centre), deg=True)
         middle = self.stroke.longitude
         draws["longitude"] = middle + (longitude - middle + 180) % 360 - 180
 

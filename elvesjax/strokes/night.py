@@ -48,7 +48,9 @@ def nights(elves: Sequence[Elve], clock_sd: float | None) -> list[Night]:
     for number in np.argsort([elve.time for elve in elves]).tolist():
         elve = elves[number]
         loose = clock_sd is None and (elve.clock_sd or 0) > _SET_CLOCK
-        own = groups.setdefault((elve.camera.shape, elve.camera.frame_length, loose), [])
+        camera = elve.camera
+        site = camera.site and (camera.site.latitude, camera.site.longitude)
+        own = groups.setdefault((camera.shape, camera.frame_length, site, loose), [])
         if not own or elve.time - elves[own[-1][0]].time > _LONGEST_NIGHT:
             own.append([])
         own[-1].append(number)
@@ -62,19 +64,46 @@ def nights(elves: Sequence[Elve], clock_sd: float | None) -> list[Night]:
     return found
 
 
-def distinct(elves: Sequence[Elve]) -> list[int]:
-    """For each elve, the first that is the same one. Twice fitted, it must not count twice."""
+def _simultaneous(elves: Sequence[Elve]) -> list[list[int]]:
+    """Groups of elves within a few ms, in order of time, each with its best placed one first."""
     times = np.array([elve.time for elve in elves])
-    return [int(np.argmax(abs(times - time) < _SAME_ELVE)) for time in times]
+    order = np.argsort(times, kind="stable")
+
+    def doubt(number: int) -> tuple[bool, float]:
+        return not elves[number].fits, float(elves[number].places.var(axis=0).sum())
+
+    groups = np.split(order, np.flatnonzero(np.diff(times[order]) > _SAME_ELVE) + 1)
+    return [sorted(group.tolist(), key=doubt) for group in groups]
+
+
+def distinct(elves: Sequence[Elve]) -> list[int]:
+    """For each elve, the best placed of those at its time. Twice fitted, it must count once."""
+    best = {number: group[0] for group in _simultaneous(elves) for number in group}
+    return [best[number] for number in range(len(elves))]
 
 
 def solve(
     elves: Sequence[Elve], prior: Sequence[Clock], strokes: Strokes, detection: float
 ) -> list[Finding]:
-    """For the elves of one night, in order of time."""
-    originals = distinct(elves)
-    unique = sorted(set(originals))
-    elves, grid = [elves[number] for number in unique], offset_grid(prior)
+    """A finding for each of one night's elves.
+
+    Results within a few ms may be of one elve, and would then confirm any stroke for each other.
+    So they never meet: the night is solved once with the first of each such group, once with the
+    second, and so on. Each is then judged by its own time and place, and the rest of the night.
+    """
+    groups, findings = _simultaneous(elves), dict[int, Finding]()
+    for rank in range(max(map(len, groups))):
+        chosen = [group[rank if rank < len(group) else 0] for group in groups]
+        found = _solved([elves[number] for number in chosen], prior, strokes, detection)
+        findings = dict(zip(chosen, found, strict=True)) | findings
+    return [findings[number] for number in range(len(elves))]
+
+
+def _solved(
+    elves: Sequence[Elve], prior: Sequence[Clock], strokes: Strokes, detection: float
+) -> list[Finding]:
+    """For different elves, in order of time."""
+    grid = offset_grid(prior)
     times = np.array([elve.time - elves[0].time for elve in elves])
     tracked = any(elve.ground_track for elve in elves)
     shares = {False: 1 - _LOOKED_UP, True: _LOOKED_UP} if tracked else {False: 1.0}
@@ -90,11 +119,7 @@ def solve(
             column[:] = np.append(each.row, -1)[column]  # from a candidate to its stroke
     moved = np.repeat(list(shares), [len(part.clock) for part in parts])
     whole = Assignments(*map(np.concatenate, zip(*parts, strict=True)))
-    findings = {
-        original: _finding(number, elves, prior, strokes, whole, moved)
-        for number, original in enumerate(unique)
-    }
-    return [findings[original] for original in originals]
+    return [_finding(number, elves, prior, strokes, whole, moved) for number in range(len(elves))]
 
 
 def _records_of(stroke: int, among: np.ndarray, strokes: Strokes) -> Bool[np.ndarray, " among"]:
@@ -155,8 +180,9 @@ def _finding(
 
 
 def _best_record(strokes: Strokes, records: np.ndarray, chances: np.ndarray) -> Stroke:
-    """The best placed of the likely ones, with a current from any that has one."""
+    """The best placed of the likely ones, with a current and a type from any that has them."""
     order = np.lexsort([-chances, strokes.major_sd[records]])
     rows = [Stroke.of(strokes, record) for record in records[order]]
     currents = (row.peak_current for row in rows if row.peak_current is not None)
-    return rows[0]._replace(peak_current=next(currents, None))
+    types = (row.to_ground for row in rows if row.to_ground is not None)
+    return rows[0]._replace(peak_current=next(currents, None), to_ground=next(types, None))

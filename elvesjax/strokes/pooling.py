@@ -45,6 +45,7 @@ def _of_stroke(match: Match) -> Likelihood:
     """From the stroke's place s = x̄ + B·(tilt − its mean), turned by the heading's error."""
     elve, (place, error) = match.elve, match.stroke_in_frame()
     assert elve is not None
+    error = error + elve.track_covariance()
     centre, spread = elve.places.mean(axis=0), np.cov(elve.places.T)
     slopes, mean = np.zeros((2, 2)), np.zeros(2)
     if elve.tilts is not None:

@@ -1,32 +1,33 @@
 """Read any network's list, whose format is told from its content."""
 
-import bz2
-import codecs
-import gzip
-import io
-import lzma
 import os
-import zlib
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
 from elvesjax.errors import ElvesError
 from elvesjax.strokes.binary import read_hdf5, read_matlab
+from elvesjax.strokes.coverage import Period, periods_of, thinned
+from elvesjax.strokes.part import Part
 from elvesjax.strokes.strokes import Strokes, merged
 from elvesjax.strokes.text import read_text
-from elvesjax.strokes.times import FIRST, LAST
+from elvesjax.utils.compression import is_packed, pieces, unpacked_copy
 from elvesjax.utils.files import PathLike
 from elvesjax.utils.progress import progress
+from elvesjax.utils.text_blocks import decoded
+from elvesjax.utils.timed_table.dates import FIRST, LAST
+from elvesjax.utils.timed_table.description import Description
+from elvesjax.utils.timed_table.rows import Note
 
 Files = PathLike | Iterable[PathLike]
+Wanted = Callable[[Strokes], Bool[np.ndarray, " stroke"]]
 
-_BLOCK = 2**23  # characters
-_LONGEST_LINE = 10_000
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_LARGEST_PACKED_BINARY = 2**30  # bytes, once unpacked
 _REFUSALS = {
     (
         b"PK\3\4",
@@ -41,17 +42,24 @@ class Reading(NamedTuple):
     """The strokes that were kept, and what is known of all of them."""
 
     strokes: Strokes
-    span: tuple[float, float] | None = None  # the first and the last time
-    notes: tuple[str, ...] = ()
+    periods: tuple[Period, ...] = ()  # that the lists cover
+    notes: tuple[str, ...] = ()  # warnings, each after the name of its file
+    descriptions: tuple[Description, ...] = ()  # one for each layout that was met
 
 
 def read_strokes(files: Files) -> Strokes:
-    """The strokes of one or more lists, or of folders of them, in order of time and each once.
+    """Read lightning networks' lists, whose formats are told from their content.
 
-    A list is from WWLLN, GLD360, ENTLN, GLM or LIS, in UALF, or any table with a time, a latitude
-    and a longitude.
+    `files` are one or more lists, or folders of them: from WWLLN, Vaisala, ENTLN, Blitzortung, GLM
+    or LIS, or any table with a time, a latitude and a longitude.
+
+    The result has an array for each property, with the strokes in order of time and each once.
+    A line that was left out, or a doubt about a list, gives a Python warning.
     """
-    return read_lists(files).strokes
+    reading = read_lists(files)
+    for note in reading.notes:
+        warnings.warn(note, stacklevel=2)
+    return reading.strokes
 
 
 def list_files(files: Files) -> list[Path]:
@@ -64,92 +72,64 @@ def list_files(files: Files) -> list[Path]:
     return paths
 
 
-def read_lists(
-    files: Files,
-    elves: Sequence[float] = (),
-    wanted: Callable[[Strokes], Bool[np.ndarray, " stroke"]] | None = None,
-) -> Reading:
+def read_lists(files: Files, elves: Sequence[float] = (), wanted: Wanted | None = None) -> Reading:
     """Keep only the `wanted` strokes. The times of `elves` can settle an ambiguous date."""
-    parts, ends, notes = [], [], []
+    kept, periods, notes = list[Strokes](), list[Period](), list[str]()
+    descriptions: list[Description] = []
     with progress(label="reading strokes", unit=" strokes") as bar:
         for path in list_files(files):
-            own: list[str] = []
-            unplaced = 0
-            try:
-                for part in _parts(path, elves, own.append):
-                    placed = _checked(part)
-                    unplaced += len(part.time) - len(placed.time)
-                    ends += [placed.time.min(), placed.time.max()] if placed.time.size else []
-                    parts.append(placed if wanted is None else placed.take(wanted(placed)))
-                    bar.update(len(part.time))
-            except ElvesError as error:
-                raise ElvesError(f"cannot use the stroke list {path}: {error}") from error
-            except (OSError, EOFError, KeyError, ValueError, zlib.error, lzma.LZMAError) as error:
-                reason = getattr(error, "strerror", None) or f"it is damaged ({error})"
-                raise ElvesError(f"cannot read the stroke list {path}: {reason}.") from error
-            own += (
-                [f"{unplaced} strokes have no place or time, and were left out."]
-                if unplaced
-                else []
-            )
-            notes += [f"{path}: {note}" for note in own]
-    return Reading(merged(parts), (min(ends), max(ends)) if ends else None, tuple(notes))
+            own, times, unplaced = list[str](), [np.zeros(0)], 0
+            for part in _parts(path, elves, own.append):
+                placed = part.strokes.take(np.isfinite(sum(part.strokes[:3])))
+                unplaced += len(part.strokes.time) - len(placed.time)
+                if part.period:
+                    periods.append(part.period)
+                else:
+                    times.append(thinned(placed.time))
+                if part.description not in descriptions:
+                    descriptions.append(part.description)
+                kept.append(placed if wanted is None else placed.take(wanted(placed)))
+                bar.update(len(placed.time))
+            if unplaced:
+                own.append(f"{unplaced} strokes have no place or time, and were left out.")
+            periods += periods_of(thinned(np.concatenate(times)))
+            notes += [f"{path}: {note}" for note in dict.fromkeys(own)]
+    return Reading(merged(kept), tuple(periods), tuple(notes), tuple(descriptions))
 
 
-def _checked(strokes: Strokes) -> Strokes:
-    strokes = strokes.take(np.isfinite(strokes.time + strokes.latitude + strokes.longitude))
-    if (wrong := abs(strokes.latitude) > 90).any():
-        raise ElvesError(
-            f"it has a latitude of {strokes.latitude[wrong][0]:g}. Are the latitude and the "
-            "longitude swapped? A first line can name the columns, such as time,longitude,latitude."
-        )
-    if (wrong := abs(strokes.longitude) > 180).any():
+def _parts(path: Path, elves: Sequence[float], note: Note) -> Iterator[Part]:
+    try:
+        yield from map(_checked, _unchecked_parts(path, elves, note))
+    except ElvesError as error:
+        raise ElvesError(f"cannot use the stroke list {path}: {error}") from error
+    except (OSError, EOFError, KeyError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or f"it is damaged ({error})"
+        raise ElvesError(f"cannot read the stroke list {path}: {reason}.") from error
+
+
+def _checked(part: Part) -> Part:
+    strokes = part.strokes
+    if (abs(strokes.latitude) > 90).any():
+        raise ElvesError("it has a latitude beyond 90°. Are the latitude and longitude swapped?")
+    if (abs(strokes.longitude) > 180).any():
         raise ElvesError("it has a longitude outside −180 to 360. Give degrees.")
     if ((strokes.time < FIRST) | (strokes.time > LAST)).any():
         raise ElvesError("it has a date before 1990 or after 2100. Check its times.")
-    return strokes
+    return part
 
 
-def _parts(path: Path, elves: Sequence[float], note: Callable[[str], None]) -> Iterator[Strokes]:
-    with path.open("rb") as stream:
-        start = stream.read(8)
-    unpack = next((each for mark, each in _UNPACKERS.items() if start.startswith(mark)), open)
-    with unpack(path, "rb") as stream:
-        head = stream.read(1024)
-        stream.seek(0)
-        for marks, refusal in _REFUSALS.items():
-            if head.startswith(marks):
-                raise ElvesError(refusal)
-        hdf5 = any(head.startswith(b"\x89HDF\r\n", offset) for offset in (0, 512))
-        if not (hdf5 or head.startswith(b"MATLAB")):
-            yield from read_text(_blocks(stream, head), elves, note)
-        elif unpack is not open:
-            raise ElvesError("it is compressed. Unpack it first.")
-        else:
-            yield read_hdf5(path) if hdf5 else read_matlab(path)
-
-
-def _blocks(stream: Any, head: bytes) -> Iterator[str]:
-    """Text in pieces that end with whole lines."""
-    encoding = "utf-8-sig"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-32" if head.startswith(codecs.BOM_UTF32_LE) else "utf-16"
-    elif head.count(0) > len(head) // 3:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    text = io.TextIOWrapper(stream, encoding, errors="elvesjax-latin-1")
-    while block := text.read(_BLOCK):
-        rest = text.readline(_LONGEST_LINE)
-        if "\0" in block or len(rest) == _LONGEST_LINE:
-            raise ElvesError("it is not text, netCDF or MATLAB, or it is damaged.")
-        block += rest
-        if not block.isascii():
-            block = block.replace("−", "-").replace("\xa0", " ").replace("\u202f", " ")
-        yield block.replace("\ufeff", "").rstrip("\x1a")
-
-
-def _as_latin_1(error: Any) -> tuple[str, int]:
-    return error.object[error.start : error.end].decode("latin-1"), error.end
-
-
-# The legacy code pages agree on the degree sign and the no-break space, which are all that matter.
-codecs.register_error("elvesjax-latin-1", _as_latin_1)
+def _unchecked_parts(path: Path, elves: Sequence[float], note: Note) -> Iterator[Part]:
+    content = pieces(path)
+    head = next(content, b"")
+    for marks, refusal in _REFUSALS.items():
+        if head.startswith(marks):
+            raise ElvesError(refusal)
+    hdf5 = any(head.startswith(b"\x89HDF\r\n", offset) for offset in (0, 512))
+    read_binary = read_hdf5 if hdf5 else read_matlab
+    if not (hdf5 or head.startswith(b"MATLAB")):
+        yield from read_text(decoded(chain([head], content)), elves, note)
+    elif is_packed(path):
+        with unpacked_copy(path, _LARGEST_PACKED_BINARY) as copy:
+            yield read_binary(copy)
+    else:
+        yield read_binary(path)

@@ -1,140 +1,156 @@
-"""Strokes in text, read a block at a time so that a list of any length fits in memory."""
+"""Strokes in text: a table, Blitzortung's log, or JSON."""
 
-import csv
-import io
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 
 import numpy as np
 import pandas as pd
 
 from elvesjax.errors import ElvesError
-from elvesjax.strokes.columns import CALENDAR, number
-from elvesjax.strokes.layout import SPACES, Layout, cells_of, find_layout, plain_spaces
-from elvesjax.strokes.strokes import Column, Strokes, make_strokes
-from elvesjax.strokes.times import TimeFormat, from_calendar, last_digit, time_format
+from elvesjax.strokes.columns import AMPERES, METRES, SCHEMA, network_of, swapped
+from elvesjax.strokes.json_lists import is_json, json_tables
+from elvesjax.strokes.part import Part
+from elvesjax.strokes.strokes import Column, make_strokes
+from elvesjax.utils.text_blocks import whole_lines
+from elvesjax.utils.timed_table.description import described
+from elvesjax.utils.timed_table.rows import Note, Rows, read_timed_rows
+from elvesjax.utils.timed_table.schema import UNSTATED, Unit
 
-_FRACTIONS = {"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}
-_MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL", "None", "-", "--"]
-_MOST_KILOAMPERES, _LONGEST_AXIS = 1000.0, 50.0  # a typical value above these is in A, or in m
-
-
-def read_text(
-    blocks: Iterator[str], elves: Sequence[float], note: Callable[[str], None]
-) -> Iterator[Strokes]:
-    """`blocks` end with whole lines. A stroke whose place is left empty has NaN there."""
-    head = next(blocks, "")
-    if (layout := find_layout(head)) is None:
-        return
-    index, times = layout.columns.at, None
-    if "time" in index:
-        parts = [index[name] for name in ("date", "time") if name in index]
-        sample = [" ".join(row[column] for column in parts) for row in layout.rows]
-        times = time_format(sample, layout.columns.label.get("time", ""), elves)
-        if times.note:
-            note(times.note)
-    line, block = layout.first_line + 1, ""
-    for block in chain(head.split("\n", layout.first_line)[-1:], blocks):
-        yield _strokes(block, line, layout, times)
-        line += block.count("\n")
-    last = cells_of(block.rstrip().rpartition("\n")[2], layout.separator)
-    ragged = len(last) <= max(
-        np.flatnonzero([all(each) for each in zip(*layout.rows, strict=True)])
-    )
-    if ragged and len(last) > index["latitude"] and np.isfinite(number(last[index["latitude"]])):
-        raise ElvesError("its last line is cut off. Copy the file again, or remove that line.")
+# Only a value in A, or in m, is typically above these.
+_MOST_KILOAMPERES, _LONGEST_AXIS = 1000.0, 50.0
+_IMPOSSIBLE_CURRENT = 2000.0  # kA
+_BLITZORTUNG = re.compile(r"[ \t]+pos;([^;\s]*);([^;\s]*).*")
+_TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1"), 1.0)
+_TRUTH |= dict.fromkeys(("false", "f", "no", "n", "0"), 0.0)
+_TYPES = dict.fromkeys(("cg", "g", "ground", "cloudtoground", "cloudground"), 1.0)
+_TYPES |= dict.fromkeys(("ic", "cc", "c", "cloud", "incloud", "intracloud", "cloudtocloud"), 0.0)
+_MEANINGS = {
+    "major": "semi-major axis of the 50% ellipse",
+    "minor": "semi-minor axis of the 50% ellipse",
+    "angle": "bearing of the major axis",
+    "in_cloud": "whether it is in cloud",
+    "to_ground": "whether it is to the ground",
+    "type": "to the ground or in cloud, where its codes are known",
+}
 
 
-def _table(block: str, layout: Layout) -> pd.DataFrame:
-    """One row for each line. A sound row goes first, from which pandas takes the width."""
-    index, spaced = layout.columns.at, layout.separator == SPACES
-    if "#" in block or "%" in block or "//" in block:
-        block = re.sub(r'^[ \t"]*(#(?![A-Z/0]+[!?]|N/A|#)|%|//).*', "", block, flags=re.M)
-    first = io.StringIO()
-    csv.writer(first, delimiter=layout.separator, lineterminator="\n").writerow(layout.rows[0])
-    words = [index[name] for name in ("date", "time") if name in index]
-    table = pd.read_csv(
-        io.BytesIO((first.getvalue() + (plain_spaces(block) if spaced else block)).encode()),
-        sep=r"\s+" if spaced else layout.separator,
-        header=None,
-        usecols=sorted(set(index.values())),
-        dtype=dict.fromkeys(words, object),
-        decimal=layout.decimal,
-        keep_default_na=False,
-        na_values={column: [] if column in words else _MISSING for column in index.values()},
-        skipinitialspace=True,
-        skip_blank_lines=False,
-        low_memory=False,
-    )
-    return table.iloc[1:]
+def is_blitzortung(text: str) -> bool:
+    return _BLITZORTUNG.search(text[: 2**16]) is not None
 
 
-def _numbers(cells: pd.Series, decimal: str) -> Column:
-    """NaN for an empty cell, and infinity for one that is no number."""
-    if cells.dtype.kind in "fiu":
-        return cells.to_numpy(float)
-    text = cells.fillna("").astype(str).str.strip(" \t'")
-    grouping = "." if decimal == "," else ","
-    bare = text.str.replace(
-        rf"(?<=\d)[{grouping} '’](?=\d{{3}}(\D|$))| ?°? ?([NSEW]|k?A)?$", "", regex=True
-    )
-    values = pd.to_numeric(bare.str.replace(decimal, "."), errors="coerce").to_numpy(float)
-    values = np.where(text.str.endswith(("S", "W")), -abs(values), values)
-    return np.where(np.isnan(values) & ~text.isin(_MISSING), np.inf, values)
-
-
-def _typical(layout: Layout, name: str) -> float:
-    cells = pd.Series([row[layout.columns.at[name]] for row in layout.rows], dtype=object)
-    sizes = abs(_numbers(cells, layout.decimal))
-    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-    return float(np.median(sizes)) if sizes.size else 0.0
-
-
-def _in_amperes(layout: Layout) -> bool:
-    label = layout.columns.label.get("peak_current", "")
-    if re.search(r"ka\W*$", label):
-        return False
-    stated = re.search(r"[\W_](a|amps?|amperes)\W*$", label) or layout.columns.network == "ENTLN"
-    return bool(stated) or _typical(layout, "peak_current") > _MOST_KILOAMPERES
-
-
-def _strokes(block: str, line: int, layout: Layout, times: TimeFormat | None) -> Strokes:
-    try:
-        table = _table(block, layout)
-    except pd.errors.ParserError as error:
-        raise ElvesError(f"a quotation mark after line {line} is never closed.") from error
-    index = layout.columns.at
-    numeric = (name for name in index if name not in ("date", "time"))
-    values = {name: _numbers(table[index[name]], layout.decimal) for name in numeric}
-    if times is None:
-        time = from_calendar(*(values.pop(name) for name in CALENDAR))
-        step = last_digit([row[index["second"]] for row in layout.rows])
-    else:
-        stamps = table[index["time"]].fillna("")
-        if "date" in index:
-            stamps = table[index["date"]].fillna("") + " " + stamps
-        time, step = times.read(stamps), times.step
-    # Beside whole seconds, these are the fraction. Beside a finer time, they repeat it.
-    fractions = {name: values.pop(name) for name in _FRACTIONS if name in values}
-    if step == 1 and fractions:
-        time = time + sum(_FRACTIONS[name] * each for name, each in fractions.items())
-        step = min(_FRACTIONS[name] for name in fractions)
-
-    place = np.stack([values["latitude"], values["longitude"]])
-    timed = np.isfinite(time)
-    spoilt = np.where(timed, np.isinf(place).any(axis=0), np.isfinite(place).all(axis=0))
-    spoilt |= timed & np.isinf(values.get("peak_current", 0))
-    if spoilt.any():
-        row = int(spoilt.argmax())
-        what = "a word where a number should be" if timed[row] else "no date and time"
-        text = block.split("\n")[row].strip()[:90]
-        raise ElvesError(f"line {line + row} has {what}: {text!r}. Mend or remove it.")
-    if "peak_current" in values and _in_amperes(layout):
-        values["peak_current"] = values["peak_current"] / 1000
-    for axis in {"major", "minor"} & values.keys():
-        metres = re.search(r"[\W_]m\W*$", layout.columns.label.get(axis, "")) or (
-            layout.columns.network == "ENTLN" and _typical(layout, axis) > _LONGEST_AXIS
+def read_text(texts: Iterator[str], elves: Sequence[float], note: Note) -> Iterator[Part]:
+    """The strokes in these pieces of text. The times of `elves` can settle an ambiguous date."""
+    head = next(texts, "")
+    texts, form = chain([head], texts), "text"
+    tables: Iterable[Rows]
+    if is_json(head):
+        form = "JSON"
+        tables = chain.from_iterable(
+            read_timed_rows([table], SCHEMA, note, elves, before, "record")
+            for before, table in json_tables(texts, note)
         )
-        values[axis] = np.nan_to_num(values[axis], posinf=0) / (1000 if metres else 1)
-    return make_strokes(layout.columns.network, time, time_step=step, **values).take(timed)
+    elif is_blitzortung(head):
+        blocks = (_BLITZORTUNG.sub(r" \1 \2 others", block) for block in whole_lines(texts))
+        headed = ["date time latitude longitude str;dev;sta\n" + next(blocks)]
+        tables = read_timed_rows(chain(headed, blocks), SCHEMA, note, elves, start=0)
+    else:
+        tables = read_timed_rows(whole_lines(texts), SCHEMA, note, elves)
+    labels: list[str] = []
+    for rows in tables:
+        if rows.layout.columns.labels != labels:
+            labels, inferred = rows.layout.columns.labels, dict[str, Unit]()
+            _check_seconds(rows)
+        _check_latitudes(rows)
+        inferred = _unstated_units(rows) | inferred
+        yield _part(rows, form, inferred, note)
+
+
+def _check_seconds(rows: Rows) -> None:
+    if len(rows.time) > 3 and not (rows.time % 60).any():
+        raise ElvesError("its times have lost their seconds. Use the network's own file.")
+
+
+def _check_latitudes(rows: Rows) -> None:
+    latitude, layout = rows.values["latitude"], rows.layout
+    if not (wrong := abs(latitude) > 90).any():
+        return
+    cure = f"add the first line `{layout.header_line(swapped(layout.columns.labels))}`."
+    if layout.header:
+        cure = "swap the labels {!r} and {!r}.".format(*map(layout.columns.label, SCHEMA.required))
+    raise ElvesError(
+        f"it has a latitude of {latitude[wrong][0]:g}. If the latitude and the longitude are "
+        f"swapped, {cure}"
+    )
+
+
+def _typical(values: Column) -> float:
+    """The median size, or NaN. A fill value counts at most once, however often it stands."""
+    sizes = np.unique(abs(values[np.isfinite(values) & (values != 0)]))
+    if len(sizes) <= 2:  # too few to outvote a fill value such as −8888 or −10000
+        sizes = np.array([s for s in sizes if not re.fullmatch(r"(\d)\1{2,}|10{3,}", f"{s:.0f}")])
+    return float(np.quantile(sizes, 0.5, method="lower")) if sizes.size else np.nan
+
+
+def _unstated_units(rows: Rows) -> dict[str, Unit]:
+    """Where the list states none, the units that its network or its values show."""
+    stated, found = rows.layout.columns.units, {}
+    if stated.get("peak_current") == UNSTATED:
+        typical = _typical(rows.values["peak_current"])
+        if network_of(rows.layout) == "ENTLN":
+            found["peak_current"] = AMPERES
+        elif np.isfinite(typical):
+            unit = AMPERES if typical > _MOST_KILOAMPERES else Unit("kA", "")
+            found["peak_current"] = unit._replace(name=f"{unit.name}, by the size of the values")
+    # The two axes of an ellipse have one unit.
+    axes = [name for name in ("major", "minor") if name in stated]
+    known = [stated[name] for name in axes if stated[name] != UNSTATED]
+    if axes and not known and np.isfinite(typical := _typical(rows.values[axes[0]])):
+        unit = METRES if typical > _LONGEST_AXIS else Unit("km", "")
+        known = [unit._replace(name=f"{unit.name}, by the size of the values")]
+    return found | {name: known[0] for name in axes if known and stated[name] == UNSTATED}
+
+
+def _coded(cells: pd.Series, meanings: dict[str, float]) -> Column:
+    """Each cell's number in `meanings`, or NaN."""
+    codes, distinct = pd.factorize(cells)
+    plain = (re.sub(r"\.0+$|(?<!\d)-|-(?!\d)|[\s_'+]", "", cell.lower()) for cell in distinct)
+    return np.array([*(meanings.get(cell, np.nan) for cell in plain), np.nan])[codes]
+
+
+def _to_ground(rows: Rows, network: str) -> Column | float:
+    if "in_cloud" in rows.words:
+        flags = {word: 1 - truth for word, truth in _TRUTH.items()}
+        return _coded(rows.words["in_cloud"], flags | _TYPES)
+    if "to_ground" in rows.words:
+        return _coded(rows.words["to_ground"], _TRUTH | _TYPES)
+    if "type" in rows.words:  # each network has its own numbers
+        return _coded(rows.words["type"], _TYPES | ({"0": 1, "1": 0} if network == "ENTLN" else {}))
+    return np.nan
+
+
+def _part(rows: Rows, form: str, inferred: dict[str, Unit], note: Note) -> Part:
+    network, values = network_of(rows.layout), dict(rows.values)
+    for name in values:
+        if name in inferred:
+            values[name] = values[name] * inferred[name].factor
+        elif rows.layout.columns.units[name] == UNSTATED:
+            values[name] = np.full_like(values[name], np.nan)  # nothing but fill values so far
+    if (current := values.get("peak_current")) is not None:
+        if "polarity" in rows.words:
+            negative = rows.words["polarity"].str.match(r"\W*?(-|n(eg\w*)?$)", case=False)
+            current = np.where(negative.to_numpy(bool), -abs(current), current)
+        if (impossible := abs(current) > _IMPOSSIBLE_CURRENT).any():
+            label = rows.layout.columns.label("peak_current")
+            note(
+                f"its column {label!r} has currents of over {_IMPOSSIBLE_CURRENT:g} kA, which were "
+                "taken as no value. If they are in amperes, name it 'peak_current (A)'."
+            )
+        values["peak_current"] = np.where(impossible, np.nan, current)
+    to_ground = _to_ground(rows, network)
+    strokes = make_strokes(
+        network, rows.time, time_step=rows.times.step, to_ground=to_ground, **values
+    )
+    layout = f"a table in {form}" if network == "table" else f"{network}, in {form}"
+    units = {name: unit.name for name, unit in inferred.items()}
+    return Part(strokes, described(rows, layout, units, _MEANINGS))

@@ -51,7 +51,7 @@ def _blamed(path: Path) -> Iterator[None]:
         raise ElvesError(f"cannot unpack {path} ({error}). Unpack it yourself.") from error
 
 
-def _pieces(path: Path, size: int = _PIECE) -> Iterator[bytes]:
+def pieces(path: Path, size: int = _PIECE) -> Iterator[bytes]:
     """The content of a file, unpacked if it is packed."""
     packed = is_packed(path)
     with path.open("rb") as raw, _blamed(path):
@@ -69,13 +69,14 @@ def _pieces(path: Path, size: int = _PIECE) -> Iterator[bytes]:
 
 def first_bytes(path: Path, size: int) -> bytes:
     """The start of a file's content, unpacked if it is packed."""
-    return next(_pieces(path, size), b"")
+    return next(pieces(path, size), b"")
 
 
-def _limited(path: Path, limit: int, cure: str) -> Iterator[bytes]:
+def limited_pieces(path: Path, limit: int, cure: str) -> Iterator[bytes]:
+    """The same pieces, refused past `limit` bytes. `cure` is as for `text_bytes`."""
     size = 0 if is_packed(path) else path.stat().st_size
     unpacked = 0
-    for piece in _pieces(path):
+    for piece in pieces(path):
         unpacked += len(piece)
         if max(size, unpacked) > limit:
             raise ElvesError(f"{path} holds over {limit >> 20} MiB, the limit for {cure}")
@@ -87,7 +88,7 @@ def text_bytes(path: Path, limit: int, cure: str = "text. Use HDF5.") -> bytes:
 
     `cure` ends the refusal: the kind of file that the limit is for, and what to do.
     """
-    return b"".join(_limited(path, limit, cure))
+    return b"".join(limited_pieces(path, limit, cure))
 
 
 @contextmanager
@@ -97,7 +98,9 @@ def unpacked_copy(path: Path, limit: int) -> Iterator[Path]:
         copy = Path(folder) / (path.stem if path.suffix.lower() in SUFFIXES else path.name)
         try:
             with copy.open("wb") as stream:
-                stream.writelines(_limited(path, limit, "a compressed file. Unpack it first."))
+                stream.writelines(
+                    limited_pieces(path, limit, "a compressed file. Unpack it first.")
+                )
         except OSError as error:
             raise ElvesError(
                 f"cannot unpack {path} into {folder}: {error.strerror}. Unpack it first."

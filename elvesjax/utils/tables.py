@@ -15,12 +15,14 @@ from elvesjax.utils.text_rows import Row, read_rows
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eEdD][+-]?\d+)?")
+_LARGEST_TABLE = 2**24  # bytes
 _MOST_REMARKS = 40  # columns or words, on either side of the numbers
 
 
 def read_table(path: Path) -> tuple[Float[np.ndarray, "row column"], list[str]]:
     """The numbers of a table, with NaN for empty cells, and its column labels if it has any."""
-    return table_of(path, read_rows(path))
+    cure = "a table of a camera or a waveform. Check that it is the right file, or save it as .npy."
+    return table_of(path, read_rows(path, _LARGEST_TABLE, cure))
 
 
 def table_of(path: Path, rows: list[Row]) -> tuple[Float[np.ndarray, "row column"], list[str]]:

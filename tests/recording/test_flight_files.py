@@ -64,6 +64,9 @@ def test_a_tus_file_that_lost_a_channel_is_refused(tmp_path):
         (tus_sky(0.2), 255, False),
         (tus_sky(150), 255, False),  # moonlight, with saturated channels
         (tus_sky(2000, gain=0.05), 40, False),  # daylight, at a low voltage
+        # By day a slow mode stays within 10 bits, and swings every 16 samples.
+        (tus_sky(2000, gain=0.05) + 90 * ((np.arange(256) + 5) // 16 % 2)[:, None, None], 40, True),
+        (tus_sky(2) + 500 * (np.arange(256) // 16 == 6)[:, None, None], 255, False),  # one flash
         (tus_sky(5, summed=8192), 255, True),
         (tus_sky(0.5, summed=8192), 255, True),  # so dark that no code passes 10 bits
     ],

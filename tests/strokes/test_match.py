@@ -6,13 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from pymap3d.vincenty import vreckon
 
 from elvesjax import ElvesError, calibrate, load_camera, load_result, match
 from elvesjax.cli.main import main
 from elvesjax.instrument.camera import Calibration
 from elvesjax.results.result import Result
+from elvesjax.strokes.strokes import make_strokes, merged
 from elvesjax.utils.files import checksum
-from tests.nights import model_night, write_list
+from tests.nights import model_night, on_map, write_list
 
 
 @pytest.fixture(scope="module")
@@ -62,6 +64,80 @@ def test_sure_matches_settle_a_doubtful_one():
 def test_storms_without_the_strokes_give_no_sure_match_even_if_an_elve_is_given_twice():
     night = model_night(6, 4, missed=1, rate=1)
     assert not any(each.sure for each in match(2 * night.results, night.strokes, clock_sd=300))
+
+
+def moved(result, km=0.0, seconds=0.0, **changes):
+    draws = {
+        **result.draws,
+        "x0": result.draws["x0"] + km,
+        "t0": result.draws["t0"] + 1e6 * seconds,
+    }
+    return replace(result, draws=draws, **changes)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_two_results_of_one_elve_are_each_matched_on_their_own_merits(order, night):
+    right, wrong = night.results[0], moved(night.results[0], km=320)
+    found = match([right, wrong][::order], night.strokes, clock_sd=1)[::order]
+    assert abs(found[0].stroke.time - night.true_times[0]) < 2e-4 and found[1].stroke is None
+
+
+def test_two_elves_in_one_window_each_get_their_own_stroke(night):
+    first, second = night.results[0], moved(night.results[0], km=-250, seconds=3e-4)
+    state = (*first.event.sub_satellite, first.event.heading)
+    place = on_map(np.mean(second.draws["x0"]), np.mean(second.draws["y0"]), *state)
+    added = make_strokes("ENTLN", [night.true_times[0] + 3e-4], *np.c_[[*place]], 150, to_ground=0)
+    found = match([first, second], merged([night.strokes, added]), clock_sd=1)
+    assert [each.stroke.to_ground for each in found if each.sure] == [None, False]
+    assert found[1].entry()["stroke"]["to_ground"] is False
+
+
+def test_a_list_from_another_day_is_no_missed_stroke(night, tmp_path):
+    def shifted(days):
+        return night.strokes._replace(time=night.strokes.time + 86400 * days)
+
+    around = write_list(tmp_path / "joined.txt", merged([shifted(-1), shifted(1)]))
+    (tmp_path / "empty.txt").touch()
+    for strokes in (shifted(1), around, tmp_path / "empty.txt"):
+        (found,) = match(night.results[4], strokes, clock_sd=1)
+        assert "No list reaches" in found.entry()["message"] and not found.failed
+    elsewhere = night.strokes._replace(
+        latitude=-night.strokes.latitude, longitude=0 * night.strokes.time
+    )
+    (missed,) = match(night.results[4], elsewhere, clock_sd=1)
+    assert missed.stroke is None and "message" not in missed.entry()
+
+
+def test_old_elements_leave_room_for_a_stroke_along_the_track(night):
+    first = night.results[0]
+    off = replace(first, draws={**first.draws, "y0": first.draws["y0"] + 150})  # +y is forward
+    assert not match(off, night.strokes, clock_sd=1)[0].sure
+    (found,) = match(
+        replace(off, event=replace(off.event, track_sd=100.0)), night.strokes, clock_sd=1
+    )
+    assert found.sure and found.disagreement is None
+    assert np.median(found.updated().draws["latitude"]) == pytest.approx(
+        found.stroke.latitude, abs=0.06
+    )
+
+
+def test_a_camera_on_the_ground_needs_no_orbit_and_no_heading(night):
+    camera, first = load_camera("auger-4-4"), night.results[0]
+    # 850 km due east of the site, on the ellipsoid; the decoy is 60 km nearer.
+    site = camera.site.latitude, camera.site.longitude
+    places = np.array([vreckon(*site, 1e3 * km, 90) for km in (850, 790)])
+    noise = np.random.default_rng(0).normal(size=(3, 1000))
+    draws = {"x0": 6371 * np.sin(850 / 6371) + 10 * noise[0], "y0": noise[1], "t0": noise[2]}
+    unplaced = {"sub_satellite": None, "heading": None, "ground_track": None}
+    event = replace(first.event, camera=camera, start_time=1.6e9, **unplaced)
+    result = Result("ok", "auto", draws, {"clock_sd": 0.01}, event=event, assume="flight")
+    strokes = make_strokes("GLD360", 1.6e9 + np.array([-4e-3, 2e-3]), *places.T)
+    (found,) = match(result, strokes)
+    assert found.sure and found.clock_offset == pytest.approx(4e-3, abs=1e-5) and not found.moved
+    assert found.entry()["distance"] < 1.5
+    updated = found.updated().draws
+    assert updated["x0"].std() < 3
+    assert np.median(updated["longitude"]) == pytest.approx(places[0, 1] - 360, abs=0.02)
 
 
 def test_a_stroke_narrows_its_result_about_the_truth_and_leaves_the_first_alone(matches):

@@ -91,7 +91,7 @@ def test_a_named_table_is_read_in_any_order(rows, order, separator, tmp_path_fac
     lines = [("UTC", "Lat", "Lon"), *zip(stamps, *table.T[1:], strict=True)]
     text = "\n".join(separator.join(str(line[column]) for column in order) for line in lines)
     path = tmp_path_factory.mktemp("list") / "list.gz"
-    path.write_bytes(gzip.compress(text.encode()))
+    path.write_bytes(gzip.compress(f"{text}\n".encode()))
     found = np.transpose(read_strokes(path)[:3])
     assert found == pytest.approx(table[np.argsort(table[:, 0])], abs=1e-6, rel=0)
 

@@ -1,16 +1,19 @@
 """Dates and times of day, as networks and spreadsheets write them, in Unix seconds."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
-from datetime import date
+from collections.abc import Callable, Sequence
+from datetime import date, timedelta, tzinfo
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from elvesjax.errors import ElvesError
-from elvesjax.strokes.strokes import Column
+from elvesjax.utils.timed_table.zones import ZONE, zone_in
+
+Column = Float[np.ndarray, " row"]
 
 DAY = 86400.0
 FIRST, LAST = 6.3e8, 4.1e9  # 1990 and 2100
@@ -18,12 +21,12 @@ FIRST, LAST = 6.3e8, 4.1e9  # 1990 and 2100
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
 _DATE = (
-    rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|(?:19|20)\d\d[01]\d[0-3]\d"
+    rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|(?:19|20)\d\d(?:[01]\d[0-3]\d|[_:/-][0-3]\d\d)"
     rf"|\d\d?[-/. ]*{_MONTH}[-/, ]*(?:\d\d){{1,2}}|{_MONTH} \d\d?,? \d{{4}}"
 )
-_CLOCK = r"(\d\d?)(:\d\d?:\d\d?(?:[.,]\d+)?) ?([ap]m)? ?(z|utc?|gmt|[+-]\d\d(?::?\d\d)?)?"
+_CLOCK = rf"(\d\d?)(:\d\d?:\d\d?(?:[.,]\d+)?) ?([ap]m)? ?({ZONE})?"
 DATE, CLOCK = re.compile(_DATE, re.I), re.compile(_CLOCK, re.I)
-STAMP = re.compile(rf"({_DATE})(?:,? +|[T_]){_CLOCK}", re.I)
+STAMP = re.compile(rf"({_DATE})(?:,? +|[T_:/]){_CLOCK}", re.I)
 _ISO = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?[T ]\d\d?:\d\d?:\d\d?(\.\d+)?(Z|[+-]\d\d:\d\d)?")
 # The zero of each count in Unix seconds, and its unit in seconds.
 _COUNTS = {
@@ -41,6 +44,7 @@ class TimeFormat(NamedTuple):
 
     read: Callable[[pd.Series], Column]
     step: float  # s; the last digit
+    name: str
     note: str = ""
 
 
@@ -72,6 +76,9 @@ def last_digit(cells: Sequence[str]) -> float:
 
 def _iso_date(text: str, day_first: bool) -> str:
     parts = re.findall(r"\d+|[a-z]+", text.lower())
+    if len(parts) == 2 and text[:4].isdigit():  # a year, and a day of it
+        moment = date(int(parts[0]), 1, 1) + timedelta(int(parts[1]) - 1)
+        return moment.isoformat() if moment.year == int(parts[0]) else "?"
     if len(parts) == 1:
         parts = [text[:4], text[4:6], text[6:]]
     if len(parts[0]) == 4 and parts[0].isdigit():
@@ -97,20 +104,45 @@ def _read_stamps(stamps: pd.Series, day_first: bool) -> Column:
         for row in np.flatnonzero(seconds % 60 == 0):
             seconds[row] = seconds[row] if STAMP.fullmatch(cells[row].strip()) else np.nan
     dates: dict[str, str] = {}
+    offsets = {"": timedelta(0)}
 
-    def as_iso(cell: str) -> str:
+    def as_iso(cell: str) -> tuple[str, float]:
+        """The text for pandas, and the seconds to add to what it reads."""
         if not (parts := STAMP.fullmatch(cell.strip(" \t'"))):
-            return "?"
+            return "?", 0.0
         day, hour, rest, half, zone = parts.groups("")
         if day not in dates:
             dates[day] = _iso_date(day, day_first)
         if half:
             hour = str(int(hour) % 12 + (12 if half.lower() == "pm" else 0))
-        return f"{dates[day]}T{hour}{rest.replace(',', '.')}{'' if zone.isalpha() else zone}"
+        if zone not in offsets:
+            stated = zone_in(zone, f"its time {cell!r}")
+            offsets[zone] = (stated and stated.utcoffset(None)) or timedelta(0)
+        # Unix time has no leap second: 23:59:60 is the second that follows it, as in POSIX.
+        rest, leap = re.subn(r"(?<=\d):60", ":59", rest.replace(",", "."))
+        return f"{dates[day]}T{hour}{rest}", leap - offsets[zone].total_seconds()
 
     if (left := np.isnan(seconds)).any():
-        seconds[left] = unix_seconds(pd.Series([as_iso(cell) for cell in cells[left]]))
+        texts, added = zip(*map(as_iso, cells[left]), strict=True)
+        seconds[left] = unix_seconds(pd.Series(texts)) + added
     return seconds
+
+
+def states_zone(cell: str) -> bool:
+    """Whether a date and time ends with its own zone."""
+    return bool((parts := STAMP.fullmatch(cell.strip(" \t'"))) and parts[5])
+
+
+def from_zone(seconds: Column, zone: tzinfo) -> Column:
+    """Unix seconds of times that were read as UTC, but are in `zone`.
+
+    A time that occurs twice or never, where summer time ends or begins, is NaN.
+    """
+    if (offset := zone.utcoffset(None)) is not None:
+        return seconds - offset.total_seconds()
+    whole = np.floor(seconds)
+    local = pd.to_datetime(whole, unit="s").tz_localize(zone, "NaT", "NaT")
+    return (local - pd.Timestamp(0, tz="UTC")).total_seconds().to_numpy() + (seconds - whole)
 
 
 def _read_counts(cells: pd.Series, zero: float, unit: float) -> Column:
@@ -119,28 +151,47 @@ def _read_counts(cells: pd.Series, zero: float, unit: float) -> Column:
     return np.where((seconds > FIRST) & (seconds < LAST), seconds, np.nan)
 
 
-def time_format(sample: Sequence[str], label: str, elves: Sequence[float]) -> TimeFormat:
-    """Tell the format from some cells. Where two fit, only the dates of `elves` can decide."""
-    cells = pd.Series(sample, dtype=object)
+def time_format(sample: Sequence[str], label: str, near: Sequence[float] = ()) -> TimeFormat:
+    """Tell the format from some cells and their label.
+
+    Where two formats fit, the one that puts the cells within a day of a time in `near` is taken.
+    """
+    cells, label = pd.Series(sample, dtype=object), label.lower()
     if stamps := [parts for cell in sample if (parts := STAMP.fullmatch(cell))]:
         step = last_digit([parts[3] for parts in stamps])
-        if step == 1 and len(stamps) > 3 and all(parts[3].endswith(":00") for parts in stamps):
-            raise ElvesError("its times have lost their seconds. Use the network's own file.")
         orders = {"day, month, year": True, "month, day, year": False}
-        if "." in stamps[0][1]:  # nobody writes the month first with dots
+        # Nobody writes the month first with dots.
+        if re.search(r"dd\W?mm", label) or "." in stamps[0][1]:
             del orders["month, day, year"]
-        formats = {
-            name: TimeFormat(partial(_read_stamps, day_first=day_first), step)
+        elif re.search(r"mm\W?dd\W?yy", label):
+            del orders["day, month, year"]
+        formats = [
+            TimeFormat(partial(_read_stamps, day_first=day_first), step, name)
             for name, day_first in orders.items()
-        }
-        return _only(formats, cells, elves)
-    formats = {
-        name: TimeFormat(partial(_read_counts, zero=zero, unit=unit), unit * _step_of(sample))
-        for name, (zero, unit) in _COUNTS.items()
-        if ("Julian" in name) == ("mjd" in label)
-    }
+        ]
+        found = _only(formats, cells, near)
+        return found._replace(name="year, month, day") if stamps[0][1][:4].isdigit() else found
+    counts = {n: count for n, count in _COUNTS.items() if ("Julian" in n) == ("mjd" in label)}
+    if "since" in label and not re.search(r"since\W*(the\W)?(unix|epoch|1970)", label):
+        counts = _stated_count(label)
+    formats = [
+        TimeFormat(partial(_read_counts, zero=zero, unit=unit), unit * _step_of(sample), name)
+        for name, (zero, unit) in counts.items()
+    ]
     # A count of days looks just like one of seconds since midnight.
-    return _only(formats, cells, elves, () if "date" in label else ("a spreadsheet's days",))
+    return _only(formats, cells, near, () if "date" in label else ("a spreadsheet's days",))
+
+
+def _stated_count(label: str) -> dict[str, tuple[float, float]]:
+    """Of a label such as `seconds since 2000-01-01 12:00:00`."""
+    units = {"days": DAY, "seconds": 1.0, "milliseconds": 1e-3, "microseconds": 1e-6}
+    found = re.search(rf"({'|'.join(units)}) since (\d{{4}}-[-\d]+([ t][\d:.]+)?)", label)
+    if not found or np.isnan(zero := unix_seconds(pd.Series([found[2].upper()]))[0]):
+        raise ElvesError(
+            f"its column {label!r} counts from a time that is not understood. Name it in the "
+            "form 'time (seconds since YYYY-MM-DD hh:mm:ss)'."
+        )
+    return {found[0]: (zero, units[found[1]])}
 
 
 def _step_of(numbers: Sequence[str]) -> float:
@@ -149,30 +200,31 @@ def _step_of(numbers: Sequence[str]) -> float:
 
 
 def _only(
-    formats: Mapping[str, TimeFormat],
+    formats: Sequence[TimeFormat],
     cells: pd.Series,
-    elves: Sequence[float],
+    near: Sequence[float],
     doubtful: Sequence[str] = (),
 ) -> TimeFormat:
-    readings = {name: each.read(cells) for name, each in formats.items()}
-    counts = {name: np.isfinite(times).sum() for name, times in readings.items()}
-    names = [name for name, count in counts.items() if count == max(counts.values()) > 0]
-    if not names:
+    readings = {each: each.read(cells) for each in formats}
+    counts = {each: np.isfinite(times).sum() for each, times in readings.items()}
+    fitting = [each for each, count in counts.items() if count == max(counts.values()) > 0]
+    if not fitting:
         raise ElvesError(
             f"its time {cells[0][:40]!r} is not a date with a time of day. Write it as "
             "2020-09-03 07:15:02.250114, or in Unix seconds. A spreadsheet may have cut it short."
         )
-    if formats[names[0]].step > 1:
-        raise ElvesError(f"its time {cells[0]!r} has too few digits. Use the network's own file.")
-    alike = np.array_equal(readings[names[0]], readings[names[-1]], equal_nan=True)
-    if alike and names[0] not in doubtful:
-        return formats[names[0]]
-    near = [n for n in names if (abs(readings[n][:, None] - np.asarray(elves)) < DAY).any()]
-    if len(near) != 1:
-        others = names if len(names) > 1 else [*names, "seconds since midnight"]
+    first = fitting[0]
+    if first.step > 1:
+        raise ElvesError(f"its time {cells[0]!r} has too few digits. Use the original file.")
+    alike = np.array_equal(readings[first], readings[fitting[-1]], equal_nan=True)
+    if alike and first.name not in doubtful:
+        return first
+    close = [f for f in fitting if (abs(readings[f][:, None] - np.asarray(near)) < DAY).any()]
+    if len(close) != 1:
+        names = [each.name for each in fitting] + ["seconds since midnight"] * (len(fitting) == 1)
         raise ElvesError(
-            f"its time {cells[0]!r} may be {' or '.join(others)}. Write it as "
+            f"its time {cells[0]!r} may be {' or '.join(names)}. Write it as "
             "2020-09-03 07:15:02.250114."
         )
-    note = f"its times were read as {near[0]}, which alone puts them on the day of an elve."
-    return formats[near[0]]._replace(note=note)
+    note = f"its times were read as {close[0].name}, which alone puts them on the day of an elve."
+    return close[0]._replace(note=note)
