@@ -114,7 +114,8 @@ def _fault(path: PathLike, number: int, line: str) -> str:
 
 def _omm_messages(path: PathLike, text: str) -> tuple[str, list[Fields]]:
     """The encoding's name, and each message's values under their keywords."""
-    start = text.lstrip()[:1]
+    text = re.sub(r"\A(\s|(#|//)(?!.*MEAN_MOTION).*\n)+", "", text)  # comments
+    start = text[:1]
     try:
         if start == "<":
             return "OMM in XML", _xml_messages(text)
@@ -134,7 +135,7 @@ def _omm_messages(path: PathLike, text: str) -> tuple[str, list[Fields]]:
 def _xml_messages(text: str) -> list[Fields]:
     if "<!ENTITY" in text:
         raise ValueError("it defines XML entities, which an OMM does not")
-    segments = ElementTree.fromstring(text.lstrip()).iterfind(".//{*}segment")
+    segments = ElementTree.fromstring(text).iterfind(".//{*}segment")
     return [
         {e.tag.rpartition("}")[2]: (e.text or "").strip() for e in segment.iter() if not len(e)}
         for segment in segments

@@ -13,7 +13,7 @@ from elvesjax.utils.timed_table.rows import Note
 
 _BATCH = 50_000  # records
 _LARGEST_VALUE = 2**26  # characters; one value must be held whole
-_BETWEEN = re.compile(r"[\s,\[\]]*")
+_BETWEEN = re.compile(r"([\s,\[\]]|(#|//).*\n)*")
 _NEXT_RECORD = re.compile(r'\n(?=\{")')
 _WRAPPERS = ("properties", "geometry", "location", "position")
 # Numbers stay as they were written, so that times lose no digits.
@@ -21,7 +21,7 @@ _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 
 
 def is_json(text: str) -> bool:
-    return re.match(r'\s*(\[\s*(\]\s*$|\{)|\{\s*["}])', text) is not None
+    return re.match(r'(\s|(#|//).*\n)*(\[\s*(\]\s*$|\{)|\{\s*["}])', text) is not None
 
 
 def json_tables(texts: Iterator[str], note: Note) -> Iterator[tuple[int, str]]:

@@ -56,9 +56,11 @@ def _of_stroke(match: Match) -> Likelihood:
     # turns the frame clockwise, and so the stroke anticlockwise in it.
     angle = np.angle(complex(*centre) / complex(*place))
     angle *= place @ place / (place @ place + np.trace(spread + error) / np.deg2rad(30) ** 2)
+    turnable = elve.camera.site is None  # on the ground the heading is exact, and the tilt is not
+    angle *= turnable
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     place, error = turn @ place, turn @ error @ turn.T
-    arc = np.deg2rad([-place[1], place[0]])
+    arc = turnable * np.deg2rad([-place[1], place[0]])
     design = np.column_stack([slopes, -arc])
     about = [*mean, np.rad2deg(angle) + elve.camera.calibration.heading_offset]
     weighted = np.linalg.solve(spread + error, design).T

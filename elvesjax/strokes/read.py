@@ -44,7 +44,7 @@ class Reading(NamedTuple):
     strokes: Strokes
     periods: tuple[Period, ...] = ()  # that the lists cover
     notes: tuple[str, ...] = ()  # warnings, each after the name of its file
-    descriptions: tuple[Description, ...] = ()  # one for each layout that was met
+    descriptions: tuple[Description, ...] = ()  # of each layout, as it was met
 
 
 def read_strokes(files: Files) -> Strokes:
@@ -86,7 +86,7 @@ def read_lists(files: Files, elves: Sequence[float] = (), wanted: Wanted | None 
                     periods.append(part.period)
                 else:
                     times.append(thinned(placed.time))
-                if part.description not in descriptions:
+                if part.description not in descriptions[-1:]:
                     descriptions.append(part.description)
                 kept.append(placed if wanted is None else placed.take(wanted(placed)))
                 bar.update(len(placed.time))

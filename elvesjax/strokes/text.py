@@ -20,7 +20,8 @@ from elvesjax.utils.timed_table.schema import UNSTATED, Unit
 # Only a value in A, or in m, is typically above these.
 _MOST_KILOAMPERES, _LONGEST_AXIS = 1000.0, 50.0
 _IMPOSSIBLE_CURRENT = 2000.0  # kA
-_BLITZORTUNG = re.compile(r"[ \t]+pos;([^;\s]*);([^;\s]*).*")
+# Its separator is a semicolon, until a spreadsheet has saved it.
+_BLITZORTUNG = re.compile(r' pos[ "]*([;,\t])[ "]*(-?\d\S*?)[ "]*\1[ "]*(-?\d\S*?)[ "]*\1.*')
 _TRUTH = dict.fromkeys(("true", "t", "yes", "y", "1"), 1.0)
 _TRUTH |= dict.fromkeys(("false", "f", "no", "n", "0"), 0.0)
 _TYPES = dict.fromkeys(("cg", "g", "ground", "cloudtoground", "cloudground"), 1.0)
@@ -51,7 +52,7 @@ def read_text(texts: Iterator[str], elves: Sequence[float], note: Note) -> Itera
             for before, table in json_tables(texts, note)
         )
     elif is_blitzortung(head):
-        blocks = (_BLITZORTUNG.sub(r" \1 \2 others", block) for block in whole_lines(texts))
+        blocks = (_BLITZORTUNG.sub(r" \2 \3 others", block) for block in whole_lines(texts))
         headed = ["date time latitude longitude str;dev;sta\n" + next(blocks)]
         tables = read_timed_rows(chain(headed, blocks), SCHEMA, note, elves, start=0)
     else:

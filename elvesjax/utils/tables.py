@@ -131,6 +131,13 @@ def _check_decimal_mark(path: Path, rows: list[Row]) -> None:
         )
 
 
+def _without_thousands(cell: str) -> str:
+    """Only where the mark can be nothing else, as in 1,400.25 and 1 400."""
+    grouped = re.fullmatch(r"[+-]?\d{1,3}([., '])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?", cell)
+    certain = grouped and (grouped[1] in " '" or grouped[2] or grouped[3])
+    return cell.replace(grouped[1], "") if grouped and certain else cell
+
+
 def row_numbers(path: Path, row: Row, width: int) -> Float[np.ndarray, " column"]:
     if len(row.cells) != width:
         raise ElvesError(
@@ -143,7 +150,8 @@ def row_numbers(path: Path, row: Row, width: int) -> Float[np.ndarray, " column"
     numbers = np.empty(width)
     for column, cell in enumerate(row.cells):
         try:
-            numbers[column] = float(cell.replace(",", ".").replace("D", "e").replace("_", "?"))
+            plain = _without_thousands(cell).replace(",", ".")
+            numbers[column] = float(plain.replace("D", "e").replace("_", "?"))
         except ValueError:
             if cell.lower() not in _MISSING:
                 raise ElvesError(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from elvesjax.utils.compression import text_bytes
 from elvesjax.utils.files import decode_text
 
-_LARGEST_RECORDING = 2**28  # bytes
+_LARGEST_FILE = 2**28  # bytes, of a recording
 # A row may start with a spreadsheet's error, which is no comment.
 _COMMENT = re.compile(r'[ \t"]*(%|//|#(?!DIV/0!|N/A\b|NAME\?|NULL!|NUM!|REF!|VALUE!))')
 _REMARK = re.compile(
@@ -22,14 +22,13 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def read_rows(
-    path: Path, limit: int = _LARGEST_RECORDING, cure: str = "text. Use HDF5."
-) -> list[Row]:
+def read_rows(path: Path, limit: int | None = None, cure: str = "text. Use HDF5.") -> list[Row]:
     """The cells of each line that is neither blank nor a comment.
 
-    A file of over `limit` bytes is refused, and `cure` ends that refusal.
+    A file of over `limit` bytes is refused, and `cure` ends that refusal. Both default to those of
+    a recording.
     """
-    return _rows(decode_text(text_bytes(path, limit, cure)))
+    return _rows(decode_text(text_bytes(path, limit or _LARGEST_FILE, cure)))
 
 
 def _rows(text: str) -> list[Row]:

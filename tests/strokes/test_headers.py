@@ -46,6 +46,10 @@ def only_stroke(reading):
         f"time,lat_s,lon_w\n{AT},4.25,101.5",
         f"time,Latitude [deg south],Longitude (positive west)\n{AT},4.25,101.5",
         f"time,lat (+N/-S),lon (0-360)\n{AT},-4.25,258.5",
+        f"time,south_latitude,W lon\n{AT},4.25,101.5",
+        "time,lat,lon,utc_offset_min\n2020-09-03 12:45:02.250114,-4.25,-101.5,330",
+        "time (Etc/GMT+3),lat,lon\n2020-09-03 04:15:02.250114,-4.25,-101.5",
+        f"time (YYYY-MM-DDThh:mm:ss.ffffff),lat,lon\n{ISO},-4.25,-101.5",
         f"time,lats,lons\n{AT},-4.25,-101.5",
         f"time,lat (°N),lon (°E)\n{AT},S4.25,101.5 W",
         f"time,lat_rad,lon (radians)\n{AT},-0.07417649,-1.7715092",
@@ -67,6 +71,8 @@ def only_stroke(reading):
         f"time (local),lat,lon\n{ISO}Z,-4.25,-101.5",
         "date (dd/mm/yyyy),time,lat,lon\n03/09/2020,07:15:02.250114,-4.25,-101.5",
         "time (seconds since 2020-09-03),lat,lon\n26102.250114,-4.25,-101.5",
+        f'time,lat,lon\n"{TIME:,.6f}",-4.25,-101.5\nTotal,-4.25,-101.5',
+        f'"{AT} pos","-4.25","-101.5","0 str","0.00 dev"',
         f"time,timestamp,lat,lon\n{AT[:19]},{TIME:.6f},-4.25,-101.5",
     ],
 )
@@ -80,6 +86,8 @@ def test_units_zones_and_hemispheres_count(text, read):
         ("time (CST),lat,lon,x", r"'time \(CST\)' is not in UTC"),
         ("timeNPT,lat,lon,x", "'timeNPT' is not in UTC"),
         ("time (Moscow),lat,lon,x", "not in UTC"),
+        ("Moscow time,lat,lon,x", "not in UTC"),
+        ("TIME_XYT,lat,lon,x", "not in UTC"),
         ("gps_time,lat,lon,x", "not in UTC"),
         ("time,lat (arcmin),lon,x", r"unit of its column 'lat \(arcmin\)'"),
         ("time,lat,lon,current (MA)", r"unit of its column 'current \(MA\)'"),
@@ -93,9 +101,9 @@ def test_a_label_that_is_not_understood_is_refused_by_name(header, cause, read):
         read(f"{header}\n{AT},-4.25,-61.5,12\n")
 
 
-def test_a_time_that_may_be_a_place_s_own_gets_a_warning(read):
-    (note,) = read(f"Moscow time,lat,lon\n{AT},-4.25,-61.5\n").notes
-    assert "'Moscow time' was taken to be in UTC" in note
+def test_a_time_under_an_unknown_word_gets_a_warning(read):
+    (note,) = read(f"Ortszeit,lat,lon\n{AT},-4.25,-61.5\n").notes
+    assert "'Ortszeit' was taken to be in UTC" in note
 
 
 PULSE = {"time": f"{ISO}000Z", "type": 1, "latitude": -4.25, "longitude": -101.5}
@@ -187,6 +195,11 @@ def test_each_table_of_a_joined_file_has_its_own_header(read):
 def test_one_unreadable_line_among_many_is_left_out_with_a_warning(odd, read):
     reading = read(f"time,lat,lon\n{rows(10)}{odd}\n{rows(10, first=10)}")
     assert len(reading.strokes.time) == 20 and "line 12" in reading.notes[0]
+
+
+def test_a_list_none_of_whose_rows_can_be_read_is_not_taken_as_empty(read):
+    with pytest.raises(ElvesError, match="4°07"):
+        read(f"time,lat,lon\n{AT},4°07'S,40\n")
 
 
 def test_stray_quotation_marks_join_no_lines(read):

@@ -15,3 +15,9 @@ def test_comments_titles_and_headers_are_skipped(tmp_path):
     (tmp_path / "table.csv").write_text("# 1, 2\nRun 7\ntime,current\n-20,0\n0,30.5\n40,0\n")
     table, header = read_table(tmp_path / "table.csv")
     assert (table.tolist(), header) == ([[-20, 0], [0, 30.5], [40, 0]], ["time", "current"])
+
+
+@pytest.mark.parametrize("cell", ["1,400.25", "1.400,25", "1 400,25", "1'400.25"])
+def test_thousands_are_read_where_they_can_be_nothing_else(cell, tmp_path):
+    (tmp_path / "table.csv").write_text(f"time;current\n0;30\n12;{cell}\n40;0\n")
+    assert read_table(tmp_path / "table.csv")[0][1].tolist() == [12, 1400.25]

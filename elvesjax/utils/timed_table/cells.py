@@ -15,7 +15,7 @@ def numbers(cells: pd.Series, decimal: str) -> Column:
     """NaN for an empty cell, and infinity for one that is no number. A hemisphere is left out."""
     if cells.dtype.kind in "fiu":
         return cells.to_numpy(float, copy=True)
-    text = cells.fillna("").astype(str).str.strip(" \t'")
+    text = cells.fillna("").astype(str).str.strip(" \t'\"")
     grouping = "." if decimal == "," else ","
     extras = rf"^[NSEW] ?(?=\d)|(?<=\d)[{grouping} '’](?=\d{{3}}(\D|$))"
     extras += r"|(?<=[\d.]) ?°? ?([NSEWnsew]|k?A)?$"

@@ -25,6 +25,7 @@ Sample = Sequence[Sequence[str]]  # some rows of equal length
 NUMBER = re.compile(r"([NSEW] ?)?[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)? ?°? ?([NSEWnsew]|k?A)?")
 
 _HEMISPHERE = re.compile("[nsew]|north|south|east|west", re.I)
+_HOURS = re.compile(r"[+-]\d\d?")
 _UNIT, _HALF_DAY = re.compile("k?A"), re.compile("[ap]m", re.I)
 
 
@@ -180,7 +181,8 @@ def _time_columns(labels: Sequence[str], names: Sequence[str], rows: Sample) -> 
         if _holds(rows, last + 1, _HALF_DAY):
             at["half of the day"] = last = last + 1
     likely = [c for c in every if c == last + 1 or re.search("zone|offset", labels[c], re.I)]
-    if zones := [c for c in likely if _holds_zones(rows, c)]:
+    signed = [c for c in every if flattened(labels[c]) == "zone" and _holds(rows, c, _HOURS)]
+    if zones := [c for c in likely if _holds_zones(rows, c)] + signed:
         at.setdefault("zone", zones[0])
     if re.search("utc|gmt", labels[at.get("time", last)], re.I):
         at.pop("zone", None)

@@ -146,7 +146,10 @@ def from_zone(seconds: Column, zone: tzinfo) -> Column:
 
 
 def _read_counts(cells: pd.Series, zero: float, unit: float) -> Column:
-    numbers = pd.to_numeric(cells.str.strip(" '").str.replace(",", "."), errors="coerce")
+    text = cells.str.strip(" '")
+    if len(text) and (grouped := re.match(r"\d{1,3}([.,' ])\d{3}\1", text.iloc[0])):
+        text = text.str.replace(grouped[1], "")
+    numbers = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
     seconds = zero + unit * numbers.to_numpy(float)
     return np.where((seconds > FIRST) & (seconds < LAST), seconds, np.nan)
 

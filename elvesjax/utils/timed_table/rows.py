@@ -74,6 +74,7 @@ def read_timed_rows(
     settle an ambiguous date. Messages count the lines from `start`, and call them by `unit`.
     """
     unreadable, empty, partial, total = _Faults(), _Faults(), _Faults(), 0
+    wrong = ""  # the quantity that the first unreadable row lacks
     for line, text, layout, times in _tables(blocks, schema, note, list(near), start):
         text = _without_cut_line(text, layout, note)
         table = _cells(text, layout, schema)
@@ -81,18 +82,22 @@ def read_timed_rows(
         required = np.stack([values[name] for name in schema.required])
         timed, complete = np.isfinite(time), np.isfinite(required).all(axis=0)
         sound = timed & complete
-        bad = np.where(timed, np.isinf(required).any(axis=0), complete)
-        if (other := np.flatnonzero(~timed & ~complete)).size:
-            lines = text.split("\n")  # a title or a remark has fewer digits than a row
-            bad[other] = [_is_mostly_digits(lines[row]) for row in other]
+        bad = timed & np.isinf(required).any(axis=0)
+        if (untimed := np.flatnonzero(~timed)).size:
+            lines = text.split("\n")
+            bad[untimed] = [_is_meant_as_row(lines[row], complete[row]) for row in untimed]
+        if bad.any() and not unreadable.count:
+            row = bad.argmax()
+            wrong = schema.required[np.isinf(required[:, row]).argmax()] if timed[row] else "time"
         unreadable.add(bad, text, line, unit)
         empty.add(timed & ~complete & ~bad, text, line, unit)
         partial.add(sound & np.isinf(list(values.values())).any(axis=0), text, line, unit)
         total += int((timed | bad).sum())
         if unreadable.count > _MOST_UNREADABLE * total:
             raise ElvesError(
-                f"no time or no number is where one should be in {unreadable}. Mend or remove "
-                f"{'those' if unreadable.count > 1 else 'it'}."
+                f"the {wrong} in {unreadable.first} cannot be read. Mend or remove that {unit}"
+                + f", and {unreadable.count - 1} more like it" * (unreadable.count > 1)
+                + "."
             )
         values = {n: np.where(np.isinf(each), np.nan, each)[sound] for n, each in values.items()}
         named = layout.columns.units.keys() - values.keys()
@@ -107,9 +112,12 @@ def read_timed_rows(
             note(what.format(faults))
 
 
-def _is_mostly_digits(line: str) -> bool:
+def _is_meant_as_row(line: str, complete: bool) -> bool:
+    """Of a line without a time. A title or a remark has fewer digits than a row."""
+    if _COMMENT.match(line) or re.match(r"\W*(total|sum|mean|average)\b", line, re.I):
+        return False
     digits = sum(map(str.isdigit, line))
-    return digits >= 16 and digits > 2 * sum(map(str.isalpha, line)) and not _COMMENT.match(line)
+    return complete or (digits >= 16 and digits > 2 * sum(map(str.isalpha, line)))
 
 
 def _tables(

@@ -62,7 +62,7 @@ _TIMES = {
     "time": r"(stroke|strike|flash|pulse|group|event|lightning|obs)?(utc|gmt|gps|unix|epoch|iso)*"
     r"(date(and)?time|time(stamp)?(string)?|utc?|gmt|gps|t|unix|epoch|mjd)"
     r"(utc?|gmt|gps|unix|iso|s|sec|seconds|ms|us|ns)*",
-    "zone": "timezone|tz(name)?|(utc|gmt|tz|timezone)offset(h|hours)?",
+    "zone": "timezone|tz(name)?|(utc|gmt|tz|timezone)offset(h|hours|min|minutes|s|sec|seconds)?",
     "year": "year|yr|yyyy",
     "month": "month|mon?",
     "day": "day|dd",
@@ -82,7 +82,10 @@ def flattened(label: str) -> str:
     # The last letter of a plural is no hemisphere.
     label = re.sub(r"((?i:lat|lon|long|itude))s\b|\b(LAT|LON)S\b", r"\1\2", label[:100])
     label = re.sub(r"(?<=[(\[/, ])-(?=[SW]\b)|(?<=\b[SW])-(?=[)\]/,])", " negative ", label)
-    return "".join(label_words(re.sub("[°º]", " deg ", label)))
+    words = label_words(re.sub("[°º]", " deg ", label))
+    if len(words) == 2 and re.fullmatch("[nsew]|north|south|east|west", words[0]):
+        words = words[::-1] if words[1].startswith(("lat", "lon")) else words  # west longitude
+    return "".join(words)
 
 
 def meaning_of(label: str, schema: Schema) -> tuple[str, Unit | None]:

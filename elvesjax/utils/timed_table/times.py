@@ -1,7 +1,7 @@
 """A table's times in UTC, from whichever of its columns hold their parts."""
 
 import re
-from datetime import UTC, tzinfo
+from datetime import UTC, timedelta, timezone, tzinfo
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from elvesjax.utils.timed_table.dates import (
 )
 from elvesjax.utils.timed_table.layout import Layout
 from elvesjax.utils.timed_table.schema import CALENDAR, FRACTIONS
-from elvesjax.utils.timed_table.zones import may_name_a_zone, not_utc, zone_in
+from elvesjax.utils.timed_table.zones import label_words, may_name_a_zone, not_utc, zone_in
 
 _STAMP_PARTS = ("date", "time", "half of the day")
 TEXT_COLUMNS = (*_STAMP_PARTS, "zone")
@@ -97,6 +97,9 @@ def read_times(table: pd.DataFrame, layout: Layout, times: Times) -> Column:
 
 def _zone_of_cell(cell: str, label: str) -> tzinfo:
     where = f"the zone {cell!r}" + f" of its column {label!r}" * bool(label)
+    small = {"min": 60, "minutes": 60, "s": 1, "sec": 1, "seconds": 1}
+    if (unit := small.get(["", *label_words(label)][-1])) and re.fullmatch(r"[+-]?\d+", cell):
+        return timezone(timedelta(seconds=unit * int(cell)))
     if (zone := zone_in(f"+{cell}" if cell[0].isdigit() else cell, where)) is None:
         raise not_utc(where)
     return zone

@@ -3,7 +3,8 @@
 import re
 from contextlib import suppress
 from datetime import UTC, timedelta, timezone, tzinfo
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from functools import cache
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from elvesjax.errors import ElvesError
 
@@ -32,7 +33,8 @@ _NO_ZONE = re.compile(
     r"(date|and|time|stamp|string|text|iso|rfc|unix|posix|epoch|mjd|julian|modified|of|the|in|at"
     r"|stroke|strike|flash|pulse|group|event|lightning|discharge|obs|observed|observation|origin"
     r"|valid|start|detection|detected|occurrence|format|since|universal|coordinated|clock|doy"
-    r"|(milli|micro|nano)?sec(ond)?s?|[mun]s|year|month|day|hour|minute|days|[ymdhsftxn]|\d)*"
+    r"|(milli|micro|nano)?sec(ond)?s?|[mun]s|year|month|day|hour|minute|days|last|\d"
+    r"|yy|mm|dd|t?hh|ss|f{2,}|s{3,})*|[a-z]"
 )
 
 
@@ -50,22 +52,32 @@ def is_zone(cell: str) -> bool:
 
 def zone_in(text: str, where: str) -> tzinfo | None:
     """The zone that `text` states, or None. `where` starts the refusal of one that is unclear."""
-    if offset := _STATED_OFFSET.search(text):
-        hours = float(f"{offset[2]}.{offset[4] or 0}") + int(offset[3] or 0) / 60
-        if hours <= 14:
-            return timezone(timedelta(hours=-hours if offset[1] == "-" else hours))
     if region := _REGION.search(text):
         with suppress(ZoneInfoNotFoundError, ValueError):
             return ZoneInfo(region[0])
+    if offset := _STATED_OFFSET.search(text):
+        hours = float(f"{offset[2]}.{offset[4] or 0}") + int(offset[3] or 0) / 60
+        if hours <= 14 and int(offset[3] or 0) < 60:
+            return timezone(timedelta(hours=-hours if offset[1] == "-" else hours))
     # A zone may be joined to the word before it: obstimejst.
     words = [re.sub(r"^\w*(time|date|stamp)(?=\w\w)", "", word) for word in label_words(text)]
     known = {_HOURS[word] for word in words if word in _HOURS}
     remarks = label_words(" ".join(re.findall(r"[(\[](.*?)[)\]]", text)))
-    capitals = [] if text.isupper() else re.findall(r"(?<![A-Z])[A-Z]{2,4}T(?![A-Za-z])", text)
-    strange = not known and not all(_NO_ZONE.fullmatch(w.lower()) for w in remarks + capitals)
+    unknown = [word for word in words if not _NO_ZONE.fullmatch(word)]
+    strange = not known and (
+        not all(map(_NO_ZONE.fullmatch, remarks))
+        or any(re.fullmatch("[a-z]{2,3}t", word) or word in _places() for word in unknown)
+    )
     if offset or region or strange or len(known) > 1 or set(words) & set(_UNCLEAR):
         raise not_utc(where)
     return (timezone(timedelta(hours=hours)) if (hours := known.pop()) else UTC) if known else None
+
+
+@cache
+def _places() -> set[str]:
+    """Words that may name a place's own time, as in `Moscow time`."""
+    others = "beijing china india korea brazil brasilia eastern central mountain pacific summer"
+    return {name.rpartition("/")[2].lower() for name in available_timezones()} | {*others.split()}
 
 
 def not_utc(where: str) -> ElvesError:
@@ -76,5 +88,5 @@ def not_utc(where: str) -> ElvesError:
 
 
 def may_name_a_zone(label: str) -> bool:
-    """Whether a time's label has a word that is not understood, as in `Moscow time`."""
+    """Whether a time's label has a word that is not understood, which could be a zone."""
     return not all(map(_NO_ZONE.fullmatch, label_words(label)))
