@@ -11,6 +11,7 @@ from jaxtyping import Bool
 
 from elvesjax.detection.search_analogue import masked_spot, particle_track, wide_flash
 from elvesjax.detection.search_rejection import Rejection
+from elvesjax.detection.search_several import judge_each
 from elvesjax.detection.search_slant import judge_slant
 from elvesjax.detection.search_verdict import NIGHT_SKY, Sighting, judge
 from elvesjax.errors import NoElveError
@@ -78,7 +79,7 @@ def search(
     mask: PixelMap | None = None,
     heading: float | None = None,
 ) -> Iterator[Sighting | Rejection]:
-    """A verdict on every window that holds light, one at a time so that memory stays flat."""
+    """A verdict on each elve and each other lit window, one by one so that memory stays flat."""
     check_position(heading=heading)
     check_pace(recording)
     cleaner = partial(
@@ -135,33 +136,39 @@ class _Search:
             window = self._grown(window, taken)
             done = taken = window.stop
             event = self._event(window)
-            try:
-                verdict = self._judged(event)
-            except NoElveError:
-                verdict = Rejection(event.frames, "stray light covers every working pixel")
-            if isinstance(verdict, Rejection):
-                verdict = self._in_all_channels(event, verdict) or verdict
             now = event.frames[0] * event.camera.frame_length
-            is_new = isinstance(verdict, Sighting) and verdict.arrival > 0 and not lit[:4].any()
-            if now - last_elve < _CROSSING and not is_new:
-                continue  # the last of the elve in the window before
-            if isinstance(verdict, Sighting):
-                last_elve = now + verdict.arrival
-            yield verdict
+            follows_an_elve = now - last_elve < _CROSSING
+            for verdict in self._judged(event):
+                if isinstance(verdict, Rejection):
+                    verdict = self._in_all_channels(event, verdict) or verdict
+                is_new = (
+                    isinstance(verdict, Sighting)
+                    and verdict.arrival > 0
+                    # The first frames may be lit by an earlier elve of the same window.
+                    and (not lit[:4].any() or (verdict.number or 1) > 1)
+                )
+                if follows_an_elve and not is_new:
+                    continue  # the last of the elve in the window before
+                if isinstance(verdict, Sighting):
+                    last_elve = now + verdict.arrival
+                yield verdict
         if blank == len(self.packets):
             frames = self._frames(range(blank))
             yield Rejection(frames, "every pixel is dead or masked, or the packets are too short")
 
-    def _judged(self, event: Event) -> Sighting | Rejection:
+    def _judged(self, event: Event) -> Sequence[Sighting | Rejection]:
         without = partial(self._without, event)
         if not is_slanted(event.camera):
-            return judge(event, without)
+            try:
+                return judge_each(event, without)
+            except NoElveError:
+                return [Rejection(event.frames, "stray light covers every working pixel")]
         verdict = judge_slant(event)
         if isinstance(verdict, Rejection) and event.camera.site is None:
             # Near the limb, a pixel's pulse may outlast the window, so that few pixels peak in it.
             with suppress(NoElveError):
-                return judge(event, without)
-        return verdict
+                verdict = judge(event, without)
+        return [verdict]
 
     def _in_all_channels(self, event: Event, verdict: Rejection | None) -> Rejection | None:
         """Name the light again with the channels that cleaning masked, where those are many."""

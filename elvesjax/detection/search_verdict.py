@@ -1,6 +1,7 @@
 """Whether the light in one window is an elve, and if not, what it is."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,14 @@ _ALL = 0.95  # of the light; a dipole that explains this much leaves no room for
 # Of the evidence, in 3 × 3 and in 7 × 7 cells. An elve that just reaches a corner has 0.7 and 1.
 _IN_ONE_SPOT, _COMPACT = 0.78, 0.7
 _MOST_GLOWS = 3
+# The fields of an `Event` that depend on what was masked.
+_MEASURED = (
+    *("values", "excess", "valid", "background", "background_error", "noise"),
+    *("variance_per_signal", "gain_error", "noise_gain", "correlation_time", "decisions"),
+)
+
+# Cleans an event again, with these values masked and these decisions added.
+Recleaner = Callable[[Bool[np.ndarray, "frame x y"], tuple[str, ...]], Event]
 
 
 class Sighting(NamedTuple):
@@ -48,10 +57,25 @@ class Sighting(NamedTuple):
     ring: Ring
     significance: float
     arrival: float  # µs from the first frame, when the ring's brightest phase is first in view
+    number: int | None = None  # from 1 in order of arrival, where its frames hold several elves
+    unmasked: Event | None = (
+        None  # as `event` was before a glow was masked or taken off, if one was
+    )
 
     @property
     def frames(self) -> tuple[int, int]:
         return self.event.frames
+
+    def with_other_light(self) -> Event:
+        """The event with flashes and halos left in, for a model that fits them.
+
+        Bad pixels, saturated values, particle hits and other elves stay masked.
+        """
+        if (whole := self.unmasked) is None:
+            return self.event
+        measured = {name: getattr(whole, name) for name in _MEASURED}
+        camera = replace(self.event.camera, sensitivity=whole.camera.sensitivity)
+        return replace(self.event, **measured, camera=camera)
 
     @property
     def utc(self) -> str | None:
@@ -70,9 +94,7 @@ class _Look(NamedTuple):
     significance: float  # 0 unless the light is an elve's
 
 
-def judge(
-    event: Event, without: Callable[[Bool[np.ndarray, "frame x y"], tuple[str, ...]], Event]
-) -> Sighting | Rejection:
+def judge(event: Event, without: Recleaner) -> Sighting | Rejection:
     """Judge an event. `without(stray, notes)` cleans it again with stray light masked."""
     looks = [_look(event)]
     stray, notes = np.zeros(event.valid.shape, bool), []
@@ -102,7 +124,9 @@ def judge(
             looks.append(_look(freed))
     for look in reversed(looks):
         if look.significance:
-            return Sighting(look.event, look.ring, look.significance, look.arrival)
+            plain = any(look is each for each in looks[: int(hits) + 1])
+            unmasked = None if plain else looks[int(hits)].event
+            return Sighting(look.event, look.ring, look.significance, look.arrival, None, unmasked)
     first = looks[0]
     return describe(event, first.coarse, first.spreading, first.staying, sharp)
 
