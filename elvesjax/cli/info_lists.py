@@ -117,7 +117,10 @@ def _understood(descriptions: Sequence[Description], notes: Sequence[str]) -> Fa
 
 def _extent(values: np.ndarray, unit: str) -> str | None:
     known = values[np.isfinite(values)]
-    return f"{known.min():.6g} to {known.max():.6g} {unit}" if known.size else None
+    if not known.size:
+        return None
+    ends = dict.fromkeys(f"{end:.6g}" for end in (known.min(), known.max()))
+    return f"{' to '.join(ends)} {unit}"
 
 
 def _strokes(path: Path) -> Facts:

@@ -105,7 +105,7 @@ def _from_text(path: Path, note: Note) -> tuple[Table, list[Description]]:
         _check_units(rows)
         gps = _is_gps(rows)
         tables.append(
-            np.column_stack([rows.time - gps * _GPS_AHEAD, *map(rows.values.get, ANGLES)])
+            np.column_stack([rows.time - gps * _GPS_AHEAD, *(rows.values[name] for name in ANGLES)])
         )
         description = described(rows, "a table in text", {"time": _GPS} if gps else {}, {})
         descriptions += [description] * (description not in descriptions)

@@ -120,11 +120,11 @@ def _lis(file: h5py.File) -> Part:
     def values(name: str) -> Column:
         return _unpacked(file[name]) if name in file else np.zeros(0)  # an orbit without lightning
 
-    time, *place = (values(f"lightning_group_{name}") for name in ("TAI93_time", "lat", "lon"))
+    time, north, east = (values(f"lightning_group_{name}") for name in ("TAI93_time", "lat", "lon"))
     ends = np.concatenate([values(f"orbit_summary_TAI93_{end}") for end in ("start", "end")])
     meaning = "time, in seconds since 1993, less the leap seconds"
     return Part(
-        make_strokes("LIS", tai93_to_unix(time), *place),
+        make_strokes("LIS", tai93_to_unix(time), north, east),
         _by_group("ISS-LIS", file, "lightning_group_", "TAI93_time", meaning),
         _period(tai93_to_unix(ends)),
     )

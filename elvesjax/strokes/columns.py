@@ -161,7 +161,8 @@ def _guess(columns: Sequence[Cells]) -> Guess:
     elif network == "WWLLN" and "year" in labels and not (first or second):
         note = (
             "it has no header, and its latitude was taken to come before its longitude. Some of "
-            "WWLLN's lists have them the other way round: if so, add a first line that names them."
+            "WWLLN's lists have them the other way round: if so, add the first line "
+            f"`{' '.join(swapped(labels))}`."
         )
     return Guess(network, labels, note)
 

@@ -5,11 +5,14 @@ import io
 import json
 import re
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
 from elvesjax.errors import ElvesError
+from elvesjax.strokes.columns import SCHEMA
 from elvesjax.utils.timed_table.rows import Note
+from elvesjax.utils.timed_table.schema import meaning_of
 
 _BATCH = 50_000  # records
 _LARGEST_VALUE = 2**26  # characters; one value must be held whole
@@ -26,16 +29,22 @@ def is_json(text: str) -> bool:
 
 def json_tables(texts: Iterator[str], note: Note) -> Iterator[tuple[int, str]]:
     """Tables with a header, each after the number of records before it."""
-    records = (record for value in _values(texts, note) for record in _records(value))
+    strangers: list[str] = []  # the keys of the first object that has no place
+    records = (record for value in _values(texts, note) for record in _records(value, strangers))
     before = 0
     while batch := list(islice(records, _BATCH)):
         table = io.StringIO()
         keys = list(dict.fromkeys(key for record in batch for key in record))
-        writer = csv.DictWriter(table, keys, delimiter="\t", lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(batch)
+        writer = csv.writer(table, delimiter="\t", lineterminator="\n")
+        writer.writerow(keys)
+        writer.writerows(map(record.get, keys) for record in batch)
         yield before, table.getvalue()
         before += len(batch)
+    if strangers and not before:
+        raise ElvesError(
+            f"none of its keys {', '.join(strangers)[:200]} is a latitude. Name the one that holds "
+            "it 'latitude'."
+        )
 
 
 def _values(texts: Iterator[str], note: Note) -> Iterator[Any]:
@@ -69,9 +78,15 @@ def _values(texts: Iterator[str], note: Note) -> Iterator[Any]:
         note(f"records that are damaged or cut off were left out: {len(spoilt)}, as {spoilt[0]!r}.")
 
 
-def _records(value: Any) -> Iterator[dict[str, str]]:
+def _records(value: Any, strangers: list[str]) -> Iterator[dict[str, Any]]:
     """The strokes in a value: itself, the pulses of a flash, or the list that it wraps."""
     if not isinstance(value, dict):
+        return
+    if {list, dict}.isdisjoint(map(type, value.values())):
+        if _has_place(tuple(value)):
+            yield value
+        elif not strangers:
+            strangers += value
         return
     flat = dict(value)
     for key in _WRAPPERS:
@@ -79,14 +94,18 @@ def _records(value: Any) -> Iterator[dict[str, str]]:
     if isinstance(place := flat.get("coordinates"), list):  # GeoJSON has the longitude first
         flat = dict(zip(("longitude", "latitude"), place, strict=False)) | flat
     nested = {key: each for key, each in flat.items() if isinstance(each, list | dict)}
-    placed = any("lat" in key.lower() for key in flat if key not in nested)
+    placed = _has_place(tuple(key for key in flat if key not in nested))
     inner = [each for key, each in nested.items() if each and key in ("pulses", "portions")]
     if nested and not placed:
         inner = list(nested.values())
     if inner:
         for each in inner:
             for member in each if isinstance(each, list) else [each]:
-                yield from _records(member)
-    elif placed or any("time" in key.lower() for key in flat):
-        cells = ((key, each) for key, each in flat.items() if key not in nested)
-        yield {key: "" if each is None else str(each).replace("\n", " ") for key, each in cells}
+                yield from _records(member, strangers)
+    elif placed:
+        yield {key: each for key, each in flat.items() if key not in nested}
+
+
+@lru_cache(maxsize=256)
+def _has_place(keys: tuple[str, ...]) -> bool:
+    return any(meaning_of(key, SCHEMA)[0] == "latitude" for key in keys)

@@ -159,6 +159,13 @@ def test_a_proposed_first_line_works_as_it_is_printed(line, read):
     assert stroke.longitude in (-61.5, -161.5)
 
 
+@pytest.mark.parametrize("separator", [" ", ","])
+def test_wwlln_columns_that_could_be_either_way_round_get_a_warning_with_its_cure(separator, read):
+    line = "2020 9 3 7 15 2.250114 -61.5 -4.25 25.1 10\n".replace(" ", separator)
+    header = re.search("`(.*?)`", read(line).notes[0])[1]
+    assert read(f"{header}\n{line}").strokes.longitude.tolist() == [-61.5]
+
+
 @pytest.mark.parametrize(
     ("cells", "currents"),
     [
@@ -219,6 +226,13 @@ def test_a_last_line_that_may_be_cut_off_gets_a_warning(cut, count, warned, read
     reading = read(f"time,lat,lon\n{rows(3)}"[:-cut])
     assert len(reading.strokes.time) == count
     assert ["cut off" in note for note in reading.notes] == [True] * warned
+
+
+def test_json_without_places_is_refused_and_an_empty_answer_has_no_strokes(read):
+    with pytest.raises(ElvesError, match="none of its keys time, y, x"):
+        read(json.dumps([{"time": ISO, "y": 1, "x": 2}]))
+    for text in ("[]", '{"type": "FeatureCollection", "features": []}'):
+        assert not len(read(text).strokes.time)
 
 
 def test_a_damaged_record_of_json_is_left_out_with_a_warning(tmp_path):

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from datetime import date, timedelta, tzinfo
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -96,14 +96,22 @@ def _iso_date(text: str, day_first: bool) -> str:
 
 
 def _read_stamps(stamps: pd.Series, day_first: bool) -> Column:
-    """ISO text goes to pandas as it is, which is several times faster than the rest."""
+    """ISO text goes to pandas as it is, which is several times faster than the rest.
+
+    So does a plain time of day, once the date before it is rewritten.
+    """
     seconds, cells = np.full(len(stamps), np.nan), stamps.to_numpy(object)
-    if len(cells) and _ISO.fullmatch(cells[0].strip()):
+    iso_date = cache(lambda day: _iso_date(day, day_first) if DATE.fullmatch(day) else "?")
+    first = cells[0].strip() if len(cells) else ""
+    if re.fullmatch(r"\S+ [\d:.]+", first) and not _ISO.fullmatch(first):
+        halves = (cell.partition(" ") for cell in cells)
+        stamps = pd.Series([f"{iso_date(day)}T{clock}" for day, _, clock in halves], dtype=object)
+        first = stamps[0]
+    if _ISO.fullmatch(first):
         seconds = unix_seconds(stamps)
         # pandas also takes a date alone, or a time without seconds.
         for row in np.flatnonzero(seconds % 60 == 0):
             seconds[row] = seconds[row] if STAMP.fullmatch(cells[row].strip()) else np.nan
-    dates: dict[str, str] = {}
     offsets = {"": timedelta(0)}
 
     def as_iso(cell: str) -> tuple[str, float]:
@@ -111,8 +119,6 @@ def _read_stamps(stamps: pd.Series, day_first: bool) -> Column:
         if not (parts := STAMP.fullmatch(cell.strip(" \t'"))):
             return "?", 0.0
         day, hour, rest, half, zone = parts.groups("")
-        if day not in dates:
-            dates[day] = _iso_date(day, day_first)
         if half:
             hour = str(int(hour) % 12 + (12 if half.lower() == "pm" else 0))
         if zone not in offsets:
@@ -120,7 +126,7 @@ def _read_stamps(stamps: pd.Series, day_first: bool) -> Column:
             offsets[zone] = (stated and stated.utcoffset(None)) or timedelta(0)
         # Unix time has no leap second: 23:59:60 is the second that follows it, as in POSIX.
         rest, leap = re.subn(r"(?<=\d):60", ":59", rest.replace(",", "."))
-        return f"{dates[day]}T{hour}{rest}", leap - offsets[zone].total_seconds()
+        return f"{iso_date(day)}T{hour}{rest}", leap - offsets[zone].total_seconds()
 
     if (left := np.isnan(seconds)).any():
         texts, added = zip(*map(as_iso, cells[left]), strict=True)

@@ -188,13 +188,13 @@ def find_layout(text: str, schema: Schema, earlier: Layout | None = None) -> Lay
     separator, rows = sample_rows(lines)
     if not rows:
         said = [line for line in lines if line.strip(' \t,;"') and not _is_comment(line)]
-        header = max((n for n, line in enumerate(said) if header_labels(line, schema)), default=-1)
-        if not said or (header >= 0 and not re.search(r"\d", "".join(said[header + 1 :]))):
+        top = max((n for n, line in enumerate(said) if header_labels(line, schema)), default=-1)
+        if not said or (top >= 0 and not re.search(r"\d", "".join(said[top + 1 :]))):
             return None
         wanted = ", ".join(["a time", *(f"a {name}" for name in schema.required[:-1])])
         raise ElvesError(
             f"no line of it has {wanted} and a {schema.required[-1]}. It starts "
-            f"{said[header + 1][:60]!r}."
+            f"{said[top + 1][:60]!r}."
         )
     # A title may hold numbers too, but seldom as many.
     width = Counter(map(len, rows.values())).most_common(1)[0][0]
