@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +15,15 @@ from elvesjax.instrument.camera_file import load_camera
 from elvesjax.instrument.presets import PRESETS, mission_of
 from elvesjax.match import Results, unmatched
 from elvesjax.recording.timing import utc
+from elvesjax.results.commands import value_of
 from elvesjax.results.strict_json import strict_json
 from elvesjax.results.summary import Summary, estimates
 from elvesjax.strokes.elve import Elve
 from elvesjax.strokes.matches import Match
 from elvesjax.strokes.night import distinct
 from elvesjax.strokes.pooling import attitude_likelihood, pooled_attitude
-from elvesjax.utils.files import PathLike, atomic_path
+from elvesjax.utils.files import PathLike, atomic_path, check_replaceable, read_toml
+from elvesjax.utils.seals import check_seal, sealed
 
 _MEASURED = 5.0  # degrees; an angle with a larger σ counts as not measured
 _HOLDS = 6 * 3600.0  # s from a match, for which the σ of the clock must hold at least
@@ -42,6 +44,7 @@ class Calibrated:
     strokes: int
     period: tuple[str | None, str | None]
     warnings: tuple[str, ...]
+    carried: Mapping[str, Any] = field(default_factory=dict)  # settings that `base` lacks
 
     def summary(self) -> Summary:
         """The means in degrees, with the clock and the warnings as notes."""
@@ -64,7 +67,10 @@ class Calibrated:
         return strict_json({"parameters": estimates(self.draws), "camera": camera, **entry})
 
     def save(self, path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
-        """Write the camera file that `reconstruct --camera` takes. It never replaces `inputs`."""
+        """Write the camera file that `reconstruct --camera` takes to `path`.
+
+        It replaces neither `inputs` nor any other file, except an unedited one of its own.
+        """
         base = str(self.base)
         if base not in PRESETS and Path(base).is_file():
             base = Path(
@@ -77,14 +83,26 @@ class Calibrated:
             f"base = {json.dumps(base, ensure_ascii=False)}",
             f"name = {json.dumps(self.camera.name, ensure_ascii=False)}",
             "tilt = [{:.4f}, {:.4f}]".format(*self.camera.tilt),
+            *(f"{name} = {json.dumps(value)}" for name, value in self.carried.items()),
             "\n[calibration]",
             *(f"{name} = {value:.6f}" for name, value in known.items() if value),
         ]
         with atomic_path(path, inputs=[self.base, *inputs]) as scratch:
-            scratch.write_text("\n".join(lines) + "\n", encoding="utf-8")
+            check_replaceable(path, _is_own_file, "a calibration")
+            scratch.write_bytes(sealed(("\n".join(lines) + "\n").encode()))
 
     def __repr__(self) -> str:
         return repr(self.summary())
+
+
+def _is_own_file(path: Path) -> bool:
+    """Releases before 0.3 did not seal theirs, which are known by their first line and keys."""
+    if (seal := check_seal(path)) != "none":
+        return seal == "whole"
+    keys = read_toml(path, "camera file").keys()
+    text = path.read_text(encoding="utf-8")
+    plain = keys == {"base", "name", "tilt", "calibration"} and text.count("\n#") == 1
+    return plain and text.startswith("# Calibrated on ")
 
 
 def calibrate(
@@ -93,7 +111,8 @@ def calibrate(
     """Pool the elves of one camera. `events` are what `match` returns, or results alone.
 
     The tilt needs results that were reconstructed under `flight`. The heading and the clock need
-    sure matches. `camera` is the file that they were reconstructed with, if it was not a preset.
+    sure matches. `camera` is the file that they were reconstructed with. Left out, it is the one
+    in their own command, or else the preset with their dead pixels and blur.
     """
     given = isinstance(events, Sequence) and all(isinstance(each, Match) for each in events)
     matches: Any = events if given else list(unmatched(events))  # type: ignore[arg-type]
@@ -104,8 +123,17 @@ def calibrate(
     if not pairs:
         raise ElvesError(f"there is no elve to calibrate with. {' '.join(warnings[:1])}")
     pairs = [pairs[number] for number in sorted(set(distinct([elve for elve, _ in pairs])))]
-    base = _base([elve for elve, _ in pairs], camera)
+    elves, camera = [elve for elve, _ in pairs], camera or _camera_file(pairs[0][1])
+    base = _base(elves, camera)
     loaded, draws = load_camera(base), _attitude(pairs, seed)
+    carried: dict[str, Any] = {}
+    if camera is None:
+        loaded, carried = _with_settings_of(elves, loaded)
+        if _share_gains(elves, loaded):
+            warnings.append(
+                "The results have pixel sensitivities that the new camera lacks. Give the same "
+                "--flat-field with it, or calibrate with --camera and their camera's file."
+            )
     sure = [each for _, each in pairs if each.sure]
     if not (draws or sure):
         raise ElvesError(
@@ -144,6 +172,7 @@ def calibrate(
         len(sure),
         (utc(min(times)), utc(max(times))),
         tuple(warnings),
+        carried,
     )
 
 
@@ -161,6 +190,32 @@ def _attitude(pairs: Sequence[tuple[Elve, Match]], seed: int) -> dict[str, np.nd
     return draws and draws | {"scatter": scatter}
 
 
+def _camera_file(match: Match) -> str | None:
+    """The camera file that the result's own command names, if it is still there."""
+    name = value_of("--camera", match.result.commands)
+    return name if name and name not in PRESETS and Path(name).is_file() else None
+
+
+def _with_settings_of(elves: Sequence[Elve], preset: Camera) -> tuple[Camera, dict[str, Any]]:
+    """The preset with the dead pixels and the blur that all the results have, and those keys."""
+    alive = np.any([np.asarray(elve.camera.sensitivity) > 0 for elve in elves], axis=0)
+    carried: dict[str, Any] = {}
+    if dead := np.argwhere(~alive & (np.asarray(preset.sensitivity) > 0)).tolist():
+        carried["dead_pixels"] = dead
+    psf, *others = {float(elve.camera.psf) for elve in elves}
+    if not others and psf != preset.psf:
+        carried["psf"] = psf
+    changes = {"sensitivity": preset.sensitivity * alive, "psf": carried.get("psf", preset.psf)}
+    return replace(preset, **changes), carried
+
+
+def _share_gains(elves: Sequence[Elve], camera: Camera) -> bool:
+    """Whether the results have one map of sensitivity, and it is not the camera's."""
+    first, *others = (elve.camera.sensitivity for elve in elves)
+    same = all(np.allclose(first, each) for each in others)
+    return same and not np.allclose(first, camera.sensitivity)
+
+
 def _base(elves: Sequence[Elve], given: PathLike | None) -> PathLike:
     """The preset or the file that has these elves' pixels."""
     base = given or mission_of(elves[0].camera) or elves[0].camera.name
@@ -169,7 +224,7 @@ def _base(elves: Sequence[Elve], given: PathLike | None) -> PathLike:
     loaded = load_camera(base)
     for own in (elve.camera for elve in elves):
         same = own.shape == loaded.shape and np.allclose(own.centres, loaded.centres)
-        names = ("focal_length", "frame_length")
+        names = ("focal_length", "frame_length", "blur")
         if not (same and all(getattr(own, name) == getattr(loaded, name) for name in names)):
             raise UsageError(
                 f"a result's camera, {own.name}, differs from {base}. Calibrate one camera at a "

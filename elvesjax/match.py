@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from elvesjax.errors import ElvesError, UsageError
+from elvesjax.results.folder import saved_results
 from elvesjax.results.netcdf import load_result
 from elvesjax.results.result import Result
 from elvesjax.strokes.candidates import near
@@ -106,7 +107,7 @@ def _sources(results: Iterable[Result | PathLike]) -> Iterator[tuple[Result | Pa
         elif not isinstance(each, str | os.PathLike):
             raise UsageError("give results from `reconstruct`, their files, or folders of those.")
         else:
-            inside = sorted(Path(each).rglob("[!.]*.nc"))
+            inside = saved_results(each)
             yield from [(path, False) for path in inside] or [(Path(each), True)]
 
 

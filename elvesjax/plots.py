@@ -1,4 +1,4 @@
-"""Matplotlib figures of recordings and results.
+"""Matplotlib figures of recordings, results and whole nights.
 
 Each draws on `ax`, or on a new figure without one, and returns what it drew on.
 """
@@ -8,6 +8,7 @@ from elvesjax.report.curves import light_curves, ring_profile, waveform
 from elvesjax.report.decoded import azimuth_histogram, projection, radius_histogram
 from elvesjax.report.frames import animation, comparison, frame
 from elvesjax.report.maps import event_map
+from elvesjax.report.night import layer_heights, night_map, peak_currents
 from elvesjax.report.page import write_page
 from elvesjax.report.places import dipole, location
 from elvesjax.report.rings import rings
@@ -20,8 +21,11 @@ __all__ = [
     "dipole",
     "event_map",
     "frame",
+    "layer_heights",
     "light_curves",
     "location",
+    "night_map",
+    "peak_currents",
     "projection",
     "radius_histogram",
     "ring_profile",

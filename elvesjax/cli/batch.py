@@ -2,27 +2,31 @@
 
 import hashlib
 import json
-import sys
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from elvesjax.cli.catalogue import Folder, Outcome
-from elvesjax.cli.printing import say
+from elvesjax.cli import saved
+from elvesjax.cli.printing import tell
 from elvesjax.detection.search import no_elve_error, search
 from elvesjax.detection.search_verdict import Sighting
-from elvesjax.errors import ElvesError, NoElveError, UsageError
+from elvesjax.errors import ElvesError, NoElveError, UsageError, WriteError
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.camera_data import camera_to_data
 from elvesjax.options import Options
 from elvesjax.reconstruct import as_recording, reconstruct_event
 from elvesjax.recording.orbit_files import OrbitFiles
 from elvesjax.recording.read import read
-from elvesjax.report.index import write_index
+from elvesjax.report.folder import CATALOGUE, INDEX, filling
+from elvesjax.results.commands import as_argument
+from elvesjax.results.folder import Folder, NewFiles
+from elvesjax.results.records import Entry, Frames, Outcome
 from elvesjax.results.result import Result, Status
 from elvesjax.utils.cluster import ordered_map
 from elvesjax.utils.files import checksum
@@ -36,14 +40,16 @@ class Settings:
     reading: dict[str, Any]
     cleaning: dict[str, Any]
     options: Options
-    flags: tuple[str, ...] | None = None  # the same as typed, for the reports
+    flags: tuple[str, ...] = ()  # the same as typed, for the results to keep
     orbit_files: OrbitFiles = field(default_factory=OrbitFiles)
 
     def fingerprint(self) -> str:
         """Changes with anything that could change an answer."""
 
-        def plain(value: Camera | np.ndarray) -> Any:
-            return camera_to_data(value) if isinstance(value, Camera) else value.tolist()
+        def plain(value: Any) -> Any:
+            if isinstance(value, Camera):
+                return camera_to_data(value)
+            return value.tolist() if isinstance(value, np.ndarray | np.generic) else vars(value)
 
         options = asdict(self.options)
         options |= {n: checksum(f) for n in ("prior", "checkpoint") if (f := options[n])}
@@ -54,7 +60,15 @@ class Settings:
 
 class _Job(NamedTuple):
     path: str
-    stem: Path | None  # where its results go, less the frames and the suffix
+    place: int  # among the command's files
+
+
+class _Elve(NamedTuple):
+    """An elve that has been found, and not yet fitted."""
+
+    frames: tuple[int, int]
+    name: str  # for its files
+    fit: Callable[[], Result]
 
 
 def reconstruct_files(
@@ -65,84 +79,130 @@ def reconstruct_files(
     other_inputs: Sequence[str] = (),
     workers: int = 1,
     scheduler: str | None = None,
-) -> Iterator[Outcome]:
-    """One outcome for each elve, and for each file without any, in the order of the files."""
-    inputs = [*files, *other_inputs]
+) -> Generator[Entry, None, None]:
+    """A line of JSON for each elve, and for each file without any, in the order of the files."""
     each = partial(ordered_map, scheduler=scheduler, workers=workers, label="reconstructing")
-    work = partial(_reconstruct_file, settings)
+    jobs, frames = [_Job(path, n) for n, path in enumerate(files)], settings.cleaning["frames"]
     if out is None:
-        for outcomes in each(work, [_Job(path, None) for path in files]):
-            yield from outcomes
+        for outcomes in each(partial(_only_fit, settings), jobs, lost=partial(_lost, settings)):
+            yield from (outcome.entry for outcome in outcomes)
         return
 
-    folder = Folder(Path(out), settings.fingerprint(), settings.cleaning["frames"], inputs)
-    earlier = [folder.done(path) for path in files]
-    jobs = [_Job(p, folder.stem(p)) for p, done in zip(files, earlier, strict=True) if not done]
-    if len(jobs) < len(files):
-        say(f"Skipping {len(files) - len(jobs)} of {len(files)} files, done before.", sys.stderr)
-    fresh = iter(each(work, jobs))
-    try:
-        for path, done in zip(files, earlier, strict=True):
-            outcomes = done or next(fresh)
-            folder.record(path, outcomes)
-            yield from outcomes
-        next(fresh, None)  # lets the workers and the progress bar close
-    finally:
-        catalogue = folder.write_catalogue()
-        events = [
-            (each.entry, each.saved[-1] if each.saved else None) for each in folder.outcomes()
-        ]
-        index = write_index(events, catalogue.with_name("index.html"), catalogue.name, inputs)
-    say(f"The catalogue is {catalogue}. Open {index} for the reports.", sys.stderr)
+    fingerprint = settings.fingerprint()
+    with filling(out, [*files, *other_inputs], tell) as folder:
+
+        def lost(job: _Job) -> list[Outcome]:
+            source = folder.source("reconstruct", job.path, frames)
+            with folder.working_on(source, fingerprint) as survivors:
+                outcomes = [*survivors, *_lost(settings, job)]
+                folder.store(source, outcomes, place=job.place, complete=True)
+            return outcomes
+
+        earlier = folder.finished(files, frames, fingerprint)
+        left = [job for job, done in zip(jobs, earlier, strict=True) if not done]
+        if len(left) < len(jobs):
+            tell(f"Skipping {len(jobs) - len(left)} of {len(jobs)} files, done before.")
+        fresh = each(partial(_fit_and_store, settings, folder, fingerprint), left, lost=lost)
+        with closing(fresh):  # stops the workers before the tables are written
+            for path, done in zip(files, earlier, strict=True):
+                yield from (_as_typed(outcome.entry, path) for outcome in done or next(fresh))
+            next(fresh, None)  # lets the progress bar end
+    where = Path(out)
+    tell(f"The catalogue is {where / CATALOGUE}. Open {where / INDEX} for the reports.")
 
 
-def _reconstruct_file(settings: Settings, job: _Job) -> list[Outcome]:
-    def failure(error: Exception, frames: tuple[int, int] | None) -> Outcome:
-        if isinstance(error, UsageError):
-            raise error
-        message = " ".join(str(error).split())
-        if not isinstance(error, ElvesError):
-            message = (
-                f"{job.path} met a fault in elvesjax ({type(error).__name__}: {message[:300]})."
-            )
-        status: Status = "no_elve" if isinstance(error, NoElveError) else "error"
-        method = settings.options.method
-        seen = error.seen if isinstance(error, NoElveError) else None
-        result = Result(status, method, message=message, file=job.path, frames=frames, seen=seen)
-        return Outcome(_entry(result), f"{job.path}: {message}")
+def _as_typed(entry: Entry, path: str) -> Entry:
+    """An earlier command may have named the recording in another way."""
+    return entry if Path(path).suffix == ".nc" else entry | {"file": path}
 
-    outcomes, rejections = [], []
-    try:
-        trust, orbit_files = settings.options.assumptions, settings.orbit_files
-        recording = as_recording(read(job.path, **settings.reading), trust.tilt)
-        for verdict in search(orbit_files.placed(recording, trust.clock_sd), **settings.cleaning):
-            if not isinstance(verdict, Sighting):
-                rejections.append(verdict)
-                continue
-            try:
-                sighting = verdict._replace(event=orbit_files.pointed(verdict.event))
-                result = reconstruct_event(sighting, settings.options)
-                saved = () if job.stem is None else _save(result, job.stem, settings.flags)
-                outcomes.append(Outcome(_entry(result), f"{result.summary()}\n", saved))
-            except Exception as error:
-                outcomes.append(failure(error, verdict.frames))
-        if not outcomes:
-            raise no_elve_error(rejections)
-    except Exception as error:
-        outcomes.append(failure(error, settings.cleaning["frames"]))
+
+def _only_fit(settings: Settings, job: _Job) -> list[Outcome]:
+    return [outcome for outcome, _ in _outcomes(settings, job.path, "", (), with_files=False)]
+
+
+def _fit_and_store(
+    settings: Settings, folder: Folder, fingerprint: str, job: _Job
+) -> list[Outcome]:
+    """Each elve is stored as soon as it is fitted, so that it survives a fault in the next."""
+    source = folder.source("reconstruct", job.path, settings.cleaning["frames"])
+    outcomes: list[Outcome] = []
+    with folder.working_on(source, fingerprint) as earlier:
+        for outcome, new in _outcomes(settings, job.path, fingerprint, earlier, with_files=True):
+            outcomes.append(outcome)
+            if new is not None:
+                outcomes[-1] = folder.store(source, outcomes, new, place=job.place)
+        folder.store(source, outcomes, place=job.place, complete=True)
     return outcomes
 
 
-def _entry(result: Result) -> dict[str, Any]:
-    return json.loads(result.to_json())
+def _outcomes(
+    settings: Settings, path: str, fingerprint: str, earlier: Sequence[Outcome], with_files: bool
+) -> Iterator[tuple[Outcome, NewFiles | None]]:
+    """Each with its new files, if any. An elve that is among the `earlier` is not fitted again."""
+    done, numbers = {outcome.elve: outcome for outcome in earlier}, Counter[tuple[int, int]]()
+    try:
+        for elve in _elves(settings, path):
+            numbers[elve.frames] += 1
+            number, new = numbers[elve.frames], None
+            if (elve.frames, number) in done:
+                yield done[elve.frames, number], None
+                continue
+            try:
+                result = elve.fit()
+                if with_files:
+                    from elvesjax.report.page import event_files  # Matplotlib is slow to import
+
+                    new = NewFiles(elve.name, event_files(result, result, tell))
+            except Exception as error:
+                result = _failure(error, settings, path, elve.frames)
+            yield Outcome(json.loads(result.to_json()), fingerprint, number), new
+    except Exception as error:
+        result = _failure(error, settings, path, settings.cleaning["frames"])
+        yield Outcome(json.loads(result.to_json()), fingerprint), None
 
 
-def _save(result: Result, stem: Path, flags: Sequence[str] | None) -> tuple[str, ...]:
-    """Write every file that one event gets, and return their names."""
-    from elvesjax.report.page import write_page  # Matplotlib is slow to import
+def _elves(settings: Settings, path: str) -> Iterator[_Elve]:
+    """The elves of a recording, or the one of a saved result. Raises an error if there is none."""
+    command = ("elvesjax", "reconstruct", as_argument(path), *settings.flags)
+    if (first := saved.result_in(path, settings.flags)) is not None:
+        assert first.frames is not None
+        refit = partial(saved.refitted, first, settings.options, command)
+        yield _Elve(first.frames, f"{Path(path).stem}-refit", refit)
+        return
+    trust, orbit_files = settings.options.assumptions, settings.orbit_files
 
-    assert result.frames is not None
-    name = "{}_{}-{}".format(stem.name, *result.frames)
-    result.save(stem.with_name(f"{name}.nc"))
-    write_page(result, stem.with_name(f"{name}.html"), flags=flags)
-    return f"{name}.nc", f"{name}.html"
+    def fit(sighting: Sighting) -> Result:
+        sighting = sighting._replace(event=orbit_files.pointed(sighting.event))
+        return replace(reconstruct_event(sighting, settings.options), commands=(command,))
+
+    rejections, found = [], False
+    recording = as_recording(read(path, **settings.reading), trust.tilt)
+    for verdict in search(orbit_files.placed(recording, trust.clock_sd), **settings.cleaning):
+        if isinstance(verdict, Sighting):
+            found, name = True, "{}_{}-{}".format(Path(path).stem[:80], *verdict.frames)
+            yield _Elve(verdict.frames, name, partial(fit, verdict))
+        else:
+            rejections.append(verdict)
+    if not found:
+        raise no_elve_error(rejections)
+
+
+def _failure(error: Exception, settings: Settings, path: str, frames: Frames) -> Result:
+    if isinstance(error, UsageError | WriteError):
+        raise error
+    message = " ".join(str(error).split())
+    if not isinstance(error, ElvesError):
+        message = f"{path} met a fault in elvesjax ({type(error).__name__}: {message[:300]})."
+    status: Status = "no_elve" if isinstance(error, NoElveError) else "error"
+    seen = error.seen if isinstance(error, NoElveError) else None
+    method = settings.options.method
+    return Result(status, method, message=message, file=path, frames=frames, seen=seen)
+
+
+def _lost(settings: Settings, job: _Job) -> list[Outcome]:
+    error = ElvesError(
+        f"every worker that took {job.path} died. The usual cause is too little memory: use "
+        "fewer --workers, or give each more."
+    )
+    result = _failure(error, settings, job.path, settings.cleaning["frames"])
+    return [Outcome(json.loads(result.to_json()))]

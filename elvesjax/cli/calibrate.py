@@ -9,7 +9,7 @@ from elvesjax.cli.match import add_matching_arguments
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_matching_arguments(parser, required=False)
     parser.add_argument(
-        "--camera", metavar="FILE", help="the camera file of the results, if it was not a preset"
+        "--camera", metavar="FILE", help="the camera file of the results, if they do not name it"
     )
     parser.add_argument("--json", action="store_true", help="print one line of JSON")
     parser.add_argument(

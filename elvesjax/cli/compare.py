@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections.abc import Iterator
 from dataclasses import replace
 
 from elvesjax.cli import flight, inputs
@@ -10,7 +11,9 @@ from elvesjax.errors import ElvesError, NoElveError, UsageError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help="recordings, or folders of them")
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="recordings, saved results, or folders of either"
+    )
     parser.add_argument("--json", action="store_true", help="print one line of JSON per event")
     inputs.add_prior_arguments(parser.add_argument_group("inference"))
     inputs.add_reading_arguments(parser)
@@ -19,8 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from elvesjax.cli import saved
     from elvesjax.cli.printing import say
-    from elvesjax.compare import compare_event
+    from elvesjax.compare import Comparison, compare_event
     from elvesjax.detection.search import elve_events
     from elvesjax.options import Options
     from elvesjax.priors.flight import with_tilt
@@ -38,15 +42,24 @@ def run(arguments: argparse.Namespace) -> int:
     reading, cleaning = inputs.reading_options(arguments), inputs.cleaning_options(arguments)
     orbit_files = OrbitFiles.read(arguments.tle, arguments.attitude, arguments.tilt)
     others = [arguments.flat_field, arguments.mask, arguments.tle, arguments.attitude]
-    files = inputs.recordings_in(arguments.files, others)
+    files = inputs.recordings_or_results_in(arguments.files, others)
+
+    def comparisons(path: str) -> Iterator[Comparison]:
+        if (result := saved.result_in(path, inputs.flags_of(arguments))) is not None:
+            sightings, own = [saved.sighting_of(result)], saved.with_assumptions_of(result, options)
+        else:
+            recording = as_recording(read(path, **reading), trust.tilt)
+            sightings = elve_events(orbit_files.placed(recording, trust.clock_sd), **cleaning)
+            own = options
+        for sighting in sightings:
+            event = orbit_files.pointed(sighting.event)
+            event = replace(event, camera=with_tilt(event.camera, trust.tilt))
+            yield compare_event(sighting._replace(event=event), own)
+
     failed = False
     for path in progress(files, label="comparing", unit="file"):
         try:
-            recording = as_recording(read(path, **reading), trust.tilt)
-            for sighting in elve_events(orbit_files.placed(recording, trust.clock_sd), **cleaning):
-                event = orbit_files.pointed(sighting.event)
-                event = replace(event, camera=with_tilt(event.camera, trust.tilt))
-                comparison = compare_event(sighting._replace(event=event), options)
+            for comparison in comparisons(path):
                 say(comparison.to_json() if arguments.json else f"{comparison}\n")
         except UsageError:
             raise

@@ -1,6 +1,8 @@
 """`elvesjax flatfield`: each pixel's sensitivity, from a folder of recordings."""
 
 import argparse
+import io
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -9,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 from elvesjax.cli.inputs import add_reading_arguments, reading_options, recordings_in
 from elvesjax.cli.printing import say
 from elvesjax.errors import ElvesError, UsageError
-from elvesjax.utils.files import atomic_path
+from elvesjax.utils.files import atomic_path, check_replaceable
 from elvesjax.utils.progress import progress
+from elvesjax.utils.seals import is_sealed, sealed
 
 if TYPE_CHECKING:
     from elvesjax.detection.flat_field import FlatField
@@ -63,22 +66,29 @@ def usable_recordings(paths: Sequence[str], reading: dict[str, Any]) -> Iterator
         )
 
 
-def _write(path: Path, flat: "FlatField") -> None:
+def _file(suffix: str, flat: "FlatField") -> bytes:
     import h5py
     import numpy as np
 
-    suffix = path.suffix.lower()
+    stream = io.BytesIO()
     if suffix in (".h5", ".hdf5"):
-        with h5py.File(path, "w") as file:
+        with h5py.File(stream, "w") as file:
             file["sensitivity"] = flat.sensitivity
-        return
-    with path.open("wb") as stream:
-        if suffix == ".npy":
-            np.save(stream, flat.sensitivity)
-        elif suffix == ".npz":
-            np.savez(stream, sensitivity=flat.sensitivity)
-        else:
-            np.savetxt(stream, flat.sensitivity, "%.4f", "," if suffix == ".csv" else "\t")
+    elif suffix == ".npy":
+        np.save(stream, flat.sensitivity)
+    elif suffix == ".npz":
+        np.savez(stream, sensitivity=flat.sensitivity)
+    else:
+        np.savetxt(stream, flat.sensitivity, "%.4f", "," if suffix == ".csv" else "\t")
+        return stream.getvalue()  # a seal would upset other readers of a plain table
+    return sealed(stream.getvalue())
+
+
+def _is_own(path: Path) -> bool:
+    """Whether this command wrote the file: it is sealed, or is a table in exactly its format."""
+    if not _is_flat_field(path):
+        return False
+    return is_sealed(path) or bool(re.fullmatch(rb"(\d+\.\d{4}[,\t\n])+", path.read_bytes()))
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -93,6 +103,7 @@ def run(arguments: argparse.Namespace) -> int:
     if out.is_file() and _is_flat_field(out):  # from an earlier run into the same folder
         paths = [path for path in paths if Path(path).resolve() != out.resolve()]
     with atomic_path(out, inputs=paths) as scratch:
+        check_replaceable(out, _is_own, "a flat field")
         scratch.touch()
         measures, real_sky = [], False
         for recording in usable_recordings(paths, reading):
@@ -100,7 +111,7 @@ def run(arguments: argparse.Namespace) -> int:
             camera = recording.camera
             real_sky |= not (recording.ideal or recording.flat_fielded)
         flat = flat_field(measures, camera, real_sky=real_sky)
-        _write(scratch, flat)
+        scratch.write_bytes(_file(out.suffix.lower(), flat))
     alive = flat.sensitivity > 0
     low, high = np.quantile(flat.sensitivity[alive], [0.05, 0.95])
     sources = " and ".join(f"{_SOURCES[name]} in {n}" for name, n in flat.packets.items())

@@ -9,6 +9,9 @@ from typing import Any
 from elvesjax.errors import ElvesError
 from elvesjax.utils.compression import SUFFIXES, first_bytes
 
+_NO_EFFECT = ("files", "results", "json", "nuisance", "workers", "scheduler", "run")
+_OWN_TABLES = ("catalogue.csv", "catalogue-short.csv", "matches.csv")
+_DERIVED = re.compile(r"-(matched|refit)(-\d+)?$")  # the names of results made from others
 _BINARY_SUFFIXES = {".root", ".h5", ".hdf5", ".hdf", ".mat", ".npy", ".npz"}
 _TEXT_SUFFIXES = {".txt", ".csv", ".tsv", ".dat"}
 _FEWEST_CHANNELS = 200  # in a line of a text file in a folder, for it to be taken as a recording
@@ -105,12 +108,33 @@ def recordings_in(names: Sequence[str], leave_out: Sequence[str | None] = ()) ->
     return found
 
 
+def recordings_or_results_in(names: Sequence[str], leave_out: Sequence[str | None]) -> list[str]:
+    """As `recordings_in`, but a folder without recordings gives its first results."""
+    from elvesjax.results.folder import saved_results
+
+    found = []
+    for name in recordings_in(names, leave_out):
+        results = saved_results(name) if name and Path(name).is_dir() else []
+        found += [str(path) for path in results if not _DERIVED.search(path.stem)] or [name]
+    return found
+
+
+def flags_of(arguments: argparse.Namespace) -> tuple[str, ...]:
+    """The flags that shaped a command's results, as they could be typed again."""
+    from elvesjax.results.commands import as_flags
+
+    return as_flags(
+        {name: each for name, each in vars(arguments).items() if name not in _NO_EFFECT}
+    )
+
+
 def _walk(folder: Path) -> Iterator[Path]:
     for path in sorted(folder.rglob("*")):
         hidden = any(part.startswith(".") for part in path.relative_to(folder).parts)
         packed = path.suffix.lower() in SUFFIXES
         suffix = (Path(path.stem).suffix or ".txt" if packed else path.suffix).lower()
-        if hidden or path.is_dir():
+        own_table = path.name.startswith(_OWN_TABLES) and path.with_name(".done").is_dir()
+        if hidden or own_table or path.is_dir():
             continue
         if suffix in _BINARY_SUFFIXES or (suffix in _TEXT_SUFFIXES and not _is_note(path)):
             yield path

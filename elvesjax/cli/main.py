@@ -22,7 +22,7 @@ COMMANDS = {
     "compare": "weigh the explanations of an elve's rings",
     "match": "find each elve's stroke in a lightning network's list",
     "calibrate": "pool elves into the camera's tilt, heading and clock",
-    "plot": "draw a recording or a result",
+    "plot": "draw a recording, a result or a folder of results",
     "simulate": "write a model event, or a database of them",
     "train": "train a network from a recipe",
     "validate": "measure accuracy and calibration on model events",
@@ -81,3 +81,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except BrokenPipeError:
         return 141
+    except OSError as error:  # such as a full disk under the standard output
+        where = f"{error.filename}: " if error.filename else ""
+        print(f"elvesjax: {where}{error.strerror or error}.", file=sys.stderr)
+        return 1

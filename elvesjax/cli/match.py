@@ -2,6 +2,12 @@
 
 import argparse
 import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from elvesjax.strokes.matches import Match
 
 
 def add_matching_arguments(parser: argparse.ArgumentParser, required: bool) -> None:
@@ -62,9 +68,19 @@ def run(arguments: argparse.Namespace) -> int:
         elif not each.failed:
             say("\n".join([repr(each), *(f"  warning: {text}" for text in each.warnings)]))
     if arguments.out is not None:
-        from elvesjax.report.matched import write_matches
-        from elvesjax.strokes.read import list_files
-
-        index = write_matches(matches, arguments.out, list_files(arguments.strokes), arguments.seed)
-        say(f"Open {index} for the table and the reports.", sys.stderr)
+        _save(matches, arguments)
     return int(any(each.failed for each in matches))
+
+
+def _save(matches: "Sequence[Match]", arguments: argparse.Namespace) -> None:
+    from elvesjax.cli.inputs import flags_of
+    from elvesjax.cli.printing import tell
+    from elvesjax.report.folder import INDEX, filling
+    from elvesjax.report.matched import store_matches
+    from elvesjax.results.commands import as_argument
+    from elvesjax.strokes.read import list_files
+
+    command = ("elvesjax", "match", *map(as_argument, arguments.results), *flags_of(arguments))
+    with filling(arguments.out, list_files(arguments.strokes), tell) as folder:
+        store_matches(matches, folder, command, arguments.seed)
+    tell(f"Open {Path(arguments.out) / INDEX} for the table and the reports.")

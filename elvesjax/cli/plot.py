@@ -1,4 +1,4 @@
-"""`elvesjax plot`: every figure of a recording or a result, as files."""
+"""`elvesjax plot`: every figure of a recording, a result or a folder of results, as files."""
 
 import argparse
 import sys
@@ -6,14 +6,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from elvesjax.cli import inputs
-from elvesjax.errors import NoElveError, UsageError
+from elvesjax.errors import ElvesError, NoElveError, UsageError
 
 if TYPE_CHECKING:
     from elvesjax.detection.film import Film
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a recording, or a result (.nc)")
+    parser.add_argument(
+        "file", metavar="FILE", help="a recording, a result (.nc), or a folder of results"
+    )
     parser.add_argument("--out", metavar="DIR", help="default: NAME-figures, in this folder")
     parser.add_argument(
         "--format", choices=("png", "pdf", "svg"), default="png", help="default: png"
@@ -24,48 +26,64 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from elvesjax import decoders
     from elvesjax.cli.printing import say
-    from elvesjax.recording.formats import holds
-    from elvesjax.report import frames, gallery
-    from elvesjax.report.page import write_page
-    from elvesjax.report.spreadsheet import write_csv
-    from elvesjax.results.netcdf import load_result
-    from elvesjax.utils.files import atomic_path
+    from elvesjax.report.files import write_files
 
     file = Path(arguments.file)
-    out, content = Path(arguments.out or f"{file.stem}-figures"), holds(file)
+    out = Path(arguments.out or f"{file.resolve().stem}-figures")
     given = [name for name in (file, arguments.flat_field, arguments.mask) if name]
+    files = _of_folder(file, arguments) if file.is_dir() else _of_file(file, arguments)
+    for path in write_files(out, files, given):
+        say(str(path))
+    return 0
+
+
+def _refuse_reading_flags(file: Path, arguments: argparse.Namespace) -> None:
+    flags = ("camera", "orbit", "kind", "axes", "frames", "flat_field", "mask")
+    if any(getattr(arguments, name) is not None for name in flags):
+        raise UsageError(f"{file} is already read and cleaned. Leave those flags out.")
+
+
+def _of_folder(folder: Path, arguments: argparse.Namespace) -> dict[str, bytes]:
+    """The figures of the index page."""
+    from elvesjax.report.files import plate_files
+    from elvesjax.report.night import night_plates
+    from elvesjax.report.sources import entries_of
+
+    _refuse_reading_flags(folder, arguments)
+    if arguments.animation:
+        raise UsageError("--animation is for one recording or result. Give its file.")
+    if not (entries := entries_of(folder)):
+        raise ElvesError(f"{folder} holds no results. `elvesjax reconstruct --out` writes those.")
+    if not (files := plate_files(night_plates(entries), arguments.format)):
+        raise ElvesError(
+            f"no event in {folder} that fits has a latitude or a time of day, so there is nothing "
+            "to draw of them together. Give one result for its own figures."
+        )
+    return files
+
+
+def _of_file(file: Path, arguments: argparse.Namespace) -> dict[str, bytes]:
+    from elvesjax import decoders
+    from elvesjax.recording.formats import holds
+    from elvesjax.report import gallery
+    from elvesjax.report.files import animation_file, plate_files
+    from elvesjax.report.page import page_html
+    from elvesjax.results.netcdf import load_result
+
+    content, page = holds(file), {}
     if content == "checkpoint":
         raise UsageError(f"{file} is a checkpoint. Give a recording or a result.")
     if content == "result":
-        flags = ("camera", "orbit", "kind", "frames", "flat_field", "mask")
-        if any(getattr(arguments, name) is not None for name in flags):
-            raise UsageError(
-                f"{file} is a result, already read and cleaned. Leave those flags out."
-            )
+        _refuse_reading_flags(file, arguments)
         result = load_result(file)
-        film = decoders.film(result)
+        film, page = decoders.film(result), {"report.html": page_html(result)}
         plates = [*gallery.comparison_plates(film), *gallery.map_plates(result)]
         plates += gallery.answer_plates(result)
     else:
-        result, film, plates = None, _film_of_recording(arguments), []
-
-    for name, _, figure, table in (*plates, *gallery.light_plates(film)):
-        with atomic_path(path := out / f"{name}.{arguments.format}", inputs=given) as scratch:
-            figure.savefig(scratch, dpi=150)
-        say(str(path))
-        if table:
-            write_csv(path := out / f"{name}.csv", table, given)
-            say(str(path))
-    if arguments.animation:
-        animation = frames.animation(film, ax=gallery.new_figure((5.4, 4.4)).subplots())
-        with atomic_path(path := out / "film.gif", inputs=given) as scratch:
-            animation.save(scratch, writer="pillow", dpi=80)
-        say(str(path))
-    if result is not None:
-        say(str(write_page(result, out / "report.html")))
-    return 0
+        film, plates = _film_of_recording(arguments), []
+    files = plate_files([*plates, *gallery.light_plates(film)], arguments.format)
+    return files | ({"film.gif": animation_file(film)} if arguments.animation else {}) | page
 
 
 def _film_of_recording(arguments: argparse.Namespace) -> "Film":

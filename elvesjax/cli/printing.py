@@ -13,3 +13,8 @@ def say(text: str, stream: TextIO | None = None) -> None:
     write = tqdm.write if stream.isatty() else print
     write(printable(text, stream), file=stream)
     stream.flush()
+
+
+def tell(text: str) -> None:
+    """A remark on the work, which is no part of its output."""
+    say(text, sys.stderr)

@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+from contextlib import closing
 from dataclasses import fields
 
 from elvesjax.cli import flight, inputs
@@ -13,8 +14,16 @@ _METHODS = ("auto", "npe", "nuts", "abc", "kinematic")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", metavar="FILE", help="recordings, or folders of them")
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="recordings, saved results to fit anew, or folders of either",
+    )
     parser.add_argument("--json", action="store_true", help="print one line of JSON per event")
+    parser.add_argument(
+        "--nuisance", action="store_true", help="also print the camera's nuisance parameters"
+    )
     parser.add_argument(
         "--out",
         metavar="DIR",
@@ -67,12 +76,15 @@ def run(arguments: argparse.Namespace) -> int:
     from elvesjax.options import Options
     from elvesjax.recording.orbit_files import OrbitFiles
     from elvesjax.recording.read import check_position
+    from elvesjax.results.overview import summary_of
 
     place = arguments.sub_satellite
     if place and arguments.tle:
         raise UsageError("--sub-satellite and --tle both say where the camera was. Keep one.")
     latitude, longitude = place or (None, None)
     check_position(latitude=latitude, longitude=longitude)
+    if arguments.workers < 1:
+        raise UsageError(f"--workers must be at least 1, not {arguments.workers}.")
     names = [part.name for part in fields(Options) if part.name != "assumptions"]
     given = {
         name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None
@@ -82,12 +94,12 @@ def run(arguments: argparse.Namespace) -> int:
         reading=inputs.reading_options(arguments) | {"sub_satellite": place and tuple(place)},
         cleaning=inputs.cleaning_options(arguments) | {"heading": arguments.heading},
         options=Options(**given, assumptions=flight.assumptions(arguments)),
-        flags=_flags(arguments),
+        flags=inputs.flags_of(arguments),
         orbit_files=OrbitFiles.read(arguments.tle, arguments.attitude, arguments.tilt),
     )
     others = [arguments.flat_field, arguments.mask, arguments.tle, arguments.attitude]
-    files = inputs.recordings_in(arguments.files, others)
-    outcomes = reconstruct_files(
+    files = inputs.recordings_or_results_in(arguments.files, others)
+    entries = reconstruct_files(
         files,
         settings,
         out=arguments.out,
@@ -96,25 +108,15 @@ def run(arguments: argparse.Namespace) -> int:
         scheduler=arguments.scheduler,
     )
     failed = False
-    for outcome in outcomes:
-        if outcome.entry["status"] == "error":
-            failed = True
-            say(f"elvesjax: {outcome.entry['message']}", sys.stderr)
-        if arguments.json:
-            say(json.dumps(outcome.entry, allow_nan=False))
-        elif outcome.entry["status"] != "error":
-            say(outcome.text)
+    with closing(entries):
+        for entry in entries:
+            if entry["status"] == "error":
+                failed = True
+                say(f"elvesjax: {entry['message']}", sys.stderr)
+            if arguments.json:
+                say(json.dumps(entry, allow_nan=False))
+            elif entry["status"] == "no_elve":
+                say(f"{entry['file']}: {entry['message']}")
+            elif entry["status"] != "error":
+                say(f"{summary_of(entry, arguments.nuisance)}\n")
     return int(failed)
-
-
-def _flags(arguments: argparse.Namespace) -> tuple[str, ...]:
-    """The flags that shaped the answer, as they could be typed again."""
-    words: list[str] = []
-    for name, value in vars(arguments).items():
-        unset = value is None or value is False or value == []
-        if unset or name in ("files", "json", "out", "workers", "scheduler", "run"):
-            continue
-        value = "{}:{}".format(*value) if name == "frames" else value
-        values = [] if value is True else value if isinstance(value, list) else [value]
-        words += [f"--{name.replace('_', '-')}", *map(str, values)]
-    return tuple(words)

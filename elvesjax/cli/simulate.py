@@ -127,8 +127,8 @@ def _study(arguments: argparse.Namespace) -> "Study":
 
 def run(arguments: argparse.Namespace) -> int:
     from elvesjax.generate.event import simulate_event
-    from elvesjax.recording.hdf5 import write_hdf5
-    from elvesjax.utils.files import atomic_path
+    from elvesjax.recording.hdf5 import is_model_event, write_hdf5
+    from elvesjax.utils.files import atomic_path, check_replaceable
 
     values = parse_assignments(arguments.set, "--set")
     solved, flawed = full_wave.chosen(arguments), flight.flaws_chosen(arguments, values)
@@ -148,6 +148,7 @@ def run(arguments: argparse.Namespace) -> int:
             raise UsageError("--prior is for a database. Add --count N.")
         # Entered first, so that a bad destination is refused before the work.
         with atomic_path(arguments.out, inputs=inputs) as scratch:
+            check_replaceable(arguments.out, is_model_event, "a model event")
             scratch.touch()
             sky = 1.0 if background is None else background
             if solved:

@@ -17,7 +17,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from elvesjax.neural.checkpoint import describe
     from elvesjax.neural.training import train
+    from elvesjax.utils.files import check_replaceable
 
+    if arguments.out is not None:
+        check_replaceable(arguments.out, lambda path: bool(describe(path)), "a checkpoint")
     path = train(
         arguments.recipe,
         arguments.out,

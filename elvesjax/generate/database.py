@@ -21,9 +21,9 @@ from elvesjax.generate.study import Study, check_background, check_whole_number
 from elvesjax.parameters.elve import Parameters
 from elvesjax.priors.prior import Prior, to_parameters
 from elvesjax.recording.contents import SIGNAL_NAMES, TIME_NAMES
-from elvesjax.recording.hdf5 import write_hdf5
+from elvesjax.recording.hdf5 import is_model_event, write_hdf5
 from elvesjax.recording.recording import Recording
-from elvesjax.utils.files import PathLike, atomic_path
+from elvesjax.utils.files import PathLike, atomic_path, check_replaceable
 from elvesjax.utils.progress import progress
 from elvesjax.utils.threads import usable_cores
 
@@ -94,6 +94,11 @@ def draw_events(
             yield study.recording(parameters, signal, level, seed, _SECONDS_APART * (first + place))
 
 
+def _is_truth_table(path: Path) -> bool:
+    with path.open() as stream:
+        return stream.readline().startswith(f"file,{_OWN_TO_EACH[0]},")
+
+
 def _write_folder(
     folder: Path, events: Iterable[Recording], count: int, inputs: Sequence[PathLike]
 ) -> None:
@@ -104,6 +109,8 @@ def _write_folder(
         label = old.stem.removeprefix("event_")
         if not (len(label) == digits and label.isdecimal() and int(label) < count):
             raise UsageError(f"{folder} holds {old.name} from another database. Give a new folder.")
+        check_replaceable(old, is_model_event, "a model event")
+    check_replaceable(folder / "truth.csv", _is_truth_table, "a table of true values")
     with (
         atomic_path(folder / "truth.csv", inputs=inputs) as scratch,
         scratch.open("w", newline="") as stream,
@@ -123,6 +130,7 @@ def _write_file(
 ) -> None:
     """One packet of frames for each event, and one row of each array in the group `truth`."""
     with atomic_path(path, inputs=inputs) as scratch:
+        check_replaceable(path, is_model_event, "a model event")
         first = next(events)
         frames, *shape = first.values.shape
         names = [name for name in _OWN_TO_EACH if name in first.truth]

@@ -1,5 +1,6 @@
 """HDF5 and MATLAB 7.3 files, and the HDF5 files that elvesjax writes."""
 
+import io
 import json
 import math
 from collections.abc import Iterable
@@ -43,10 +44,7 @@ def write_hdf5(path: PathLike, recording: Recording, *, inputs: Iterable[PathLik
     settings, arrays = camera_to_data(camera)
     sources = [*inputs, *filter(None, [recording.path])]
     # This version of HDF5 has checksums on its structure, so that damage is noticed.
-    with (
-        atomic_path(path, inputs=sources) as scratch,
-        h5py.File(scratch, "w", libver=("v110", "v110")) as file,
-    ):
+    with h5py.File(stream := io.BytesIO(), "w", libver=("v110", "v110")) as file:
         store = partial(
             file.create_dataset, compression="gzip", compression_opts=1, fletcher32=True
         )
@@ -68,6 +66,16 @@ def write_hdf5(path: PathLike, recording: Recording, *, inputs: Iterable[PathLik
         file.attrs.update(camera=camera.name, orbit=float(camera.orbit))
         if recording.kind is not None:
             file.attrs["kind"] = recording.kind
+    # The file was made in memory, since a full disk can crash HDF5.
+    with atomic_path(path, inputs=sources) as scratch:
+        scratch.write_bytes(stream.getbuffer())
+
+
+def is_model_event(path: Path) -> bool:
+    """Whether this is a file of model events that elvesjax wrote."""
+    with open_hdf5(path) as file:
+        marks = _MODEL_MARKS & {*file.attrs, *file.get("truth", ())}
+        return file.attrs.get("format") == _FORMAT and bool(marks)
 
 
 def _flight_facts(recording: Recording) -> dict[str, Any]:

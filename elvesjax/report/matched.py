@@ -1,85 +1,65 @@
-"""The folder that `match --out` fills: updated results, their pages, a table and an index."""
+"""What `match --out` saves of each event: its row, its page, and its updated result."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
-from typing import Any
 
-from elvesjax.errors import UsageError
-from elvesjax.report.index import write_index
-from elvesjax.report.page import write_page
-from elvesjax.report.spreadsheet import as_csv, estimate_cells, write_csv
-from elvesjax.report.words import UPDATED
+import numpy as np
+
+from elvesjax.errors import ElvesError
+from elvesjax.report.page import event_files
+from elvesjax.report.sources import matched_entry
+from elvesjax.report.template import SIGNATURE
+from elvesjax.results.folder import Folder, NewFiles
+from elvesjax.results.netcdf import load_result
+from elvesjax.results.records import Outcome
 from elvesjax.results.result import Result
-from elvesjax.results.summary import estimates
+from elvesjax.strokes.elve import ground_places
 from elvesjax.strokes.matches import Match
-from elvesjax.utils.files import PathLike
 from elvesjax.utils.progress import progress
 
-_MATCH = ("probability", "probability_none", "clock_offset", "clock_offset_sd", "distance")
-_STROKE = ("utc", "latitude", "longitude", "peak_current", "network")
-_FIRST = ("file", "first_frame", "end_frame", "status", "utc", *_MATCH)
-_LAST = ("result", "message", "warnings")
+
+def store_matches(
+    matches: Sequence[Match], folder: Folder, command: Sequence[str], seed: int = 0
+) -> None:
+    """Each match replaces all that an earlier one of the same result left in the folder."""
+    for place, match in enumerate(progress(matches, label="drawing", unit="event")):
+        assert not isinstance(match.source, Result)
+        source, new, updated = folder.source("match", match.source), None, None
+        name = f"{Path(match.source).stem}-matched"
+        if match.elve is not None:
+            if (result := _result_as_matched(match)) is None:
+                folder.tell(f"{match.source} changed while it was matched. Match it again.")
+                continue
+            result = replace(result, commands=(*_commands(result), tuple(command)))
+            match = replace(match, source=result)
+            updated = match.updated(seed) if match.sure else None
+            new = NewFiles(name, event_files(match, updated, folder.tell, seed))
+            folder.set_aside(_of_earlier_release(folder.path, name))
+        outcome = Outcome(json.loads(json.dumps(matched_entry(match, updated))))
+        folder.store(source, [outcome], new, place=place, complete=True)
 
 
-def _names(matches: Sequence[Match]) -> Iterator[str]:
-    taken: set[str] = set()
-    for each in matches:
-        stem = "event" if isinstance(each.source, Result) else Path(each.source).stem[:100]
-        names = (f"{stem}-{n}-matched" if n > 1 else f"{stem}-matched" for n in count(1))
-        name = next(name for name in names if name.casefold() not in taken)
-        taken.add(name.casefold())
-        yield name
+def _commands(result: Result) -> tuple[tuple[str, ...], ...]:
+    """An empty command stands for the unknown one behind a result from Python."""
+    return result.commands or ((),)
 
 
-def _row(entry: Mapping[str, Any]) -> dict[str, Any]:
-    match = entry["match"]
-    row = {name: entry.get(name) for name in ("file", "status", "result", "message")}
-    row["first_frame"], row["end_frame"] = entry.get("frames") or (None, None)
-    row["utc"] = entry.get("diagnostics", {}).get("utc")
-    row["warnings"] = " ".join(entry.get("warnings", ()))
-    row |= {name: match.get(name) for name in _MATCH}
-    row |= {f"stroke_{name}": (match["stroke"] or {}).get(name) for name in _STROKE}
-    for part, prefix in (("parameters", ""), ("updated", "updated_")):
-        found = entry.get(part, {})
-        row |= estimate_cells({name: found[name] for name in UPDATED if name in found}, prefix)
-    return row
+def _result_as_matched(match: Match) -> Result | None:
+    """The match's result, unless another command has replaced or removed its file since."""
+    assert match.elve is not None
+    with suppress(ElvesError):
+        if np.array_equal(ground_places(result := match.result), match.elve.places):
+            return result
+    return None
 
 
-def write_matches(
-    matches: Sequence[Match], folder: PathLike, lists: Sequence[PathLike] = (), seed: int = 0
-) -> Path:
-    """Return the index page. The first results and the `lists` are never written over."""
-    out = Path(folder)
-    events: list[tuple[dict[str, Any], str | None]] = []
-    inputs = [*lists, *(each.source for each in matches if not isinstance(each.source, Result))]
-    if out.is_file():
-        raise UsageError(f"{out} is a file. Give --out a folder.")
-    named = zip(matches, _names(matches), strict=True)
-    for each, name in progress(named, label="drawing", total=len(matches), unit="event"):
-        found = json.loads(each.to_json())
-        entry = {"file": each.file, "frames": each.frames, "match": found, "method": ""}
-        if each.elve is None:
-            status = "error" if each.failed else "no_elve"
-            events.append((entry | {"status": status, "message": each.message}, None))
-            continue
-        each = replace(each, source=each.result)  # read its file once
-        entry |= json.loads(each.result.to_json())
-        entry["warnings"] += each.warnings
-        if each.sure:
-            updated, saved = each.updated(seed), out / f"{name}.nc"
-            if saved.exists() and any(saved.samefile(n) for n in inputs if Path(n).exists()):
-                raise UsageError(f"{saved} is an input and will not be overwritten. Change --out.")
-            updated.save(saved)
-            entry |= {"updated": estimates(updated.draws), "result": saved.name}
-            entry["status"] = updated.status
-            entry["warnings"] = list(dict.fromkeys([*updated.warnings, *each.warnings]))
-        events.append((entry, write_page(each, out / f"{name}.html", seed=seed).name))
-    rows = [_row(entry) for entry, _ in events]
-    numbers = dict.fromkeys(name for row in rows for name in row if name not in _FIRST + _LAST)
-    write_csv(out / "matches.csv", as_csv([*_FIRST, *numbers, *_LAST], rows), inputs)
-    # In the folder of `reconstruct`, the index is taken.
-    index = "matches.html" if (out / "catalogue.csv").exists() else "index.html"
-    return write_index(events, out / index, "matches.csv", inputs)
+def _of_earlier_release(folder: Path, name: str) -> list[str]:
+    """Releases before 0.3 kept no record of their matches, which would else stay for ever."""
+    page, saved = folder / f"{name}.html", folder / f"{name}.nc"
+    names = [page.name] if page.is_file() and SIGNATURE + b" 0.1." in page.read_bytes() else []
+    with suppress(ElvesError):
+        names += [saved.name] if names and "stroke" in load_result(saved).diagnostics else []
+    return names

@@ -5,11 +5,11 @@ import io
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from elvesjax.utils.files import PathLike, atomic_path
-
 
 def _cell(value: Any) -> Any:
     """Keep a spreadsheet from running text as a formula, and leave a missing number empty."""
+    if isinstance(value, bool):
+        return "true" if value else "false"
     if not isinstance(value, str):
         return None if value != value else value
     formula = value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
@@ -24,16 +24,16 @@ def as_csv(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
     return stream.getvalue()
 
 
-def write_csv(path: PathLike, text: str, inputs: Iterable[PathLike] = ()) -> None:
-    with atomic_path(path, inputs=inputs) as scratch:
-        scratch.write_bytes(text.encode("utf-8", "backslashreplace"))
+def encoded(text: str) -> bytes:
+    """UTF-8, with the bytes of a file's name that are not UTF-8 spelt out, as in caf\\xe9.h5."""
+    try:
+        return text.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace").encode()
+    except UnicodeEncodeError:
+        return text.encode("utf-8", "backslashreplace")
 
 
-def estimate_cells(parameters: Mapping[str, Mapping[str, Any]], prefix: str = "") -> dict[str, Any]:
-    """Each parameter's median, σ and interval as four columns."""
-    row: dict[str, Any] = {}
-    for name, estimate in parameters.items():
-        numbers = (estimate["median"], estimate["sd"], *estimate["hdi"])
-        ends = ("", "_sd", "_low", "_high")
-        row |= {f"{prefix}{name}{end}": each for end, each in zip(ends, numbers, strict=True)}
-    return row
+def estimate_cells(name: str, estimate: Mapping[str, Any] | None) -> dict[str, Any]:
+    """A parameter's median, σ and interval as four columns."""
+    numbers = (estimate["median"], estimate["sd"], *estimate["hdi"]) if estimate else [None] * 4
+    ends = ("", "_sd", "_low", "_high")
+    return {f"{name}{end}": each for end, each in zip(ends, numbers, strict=True)}

@@ -1,29 +1,32 @@
-"""Fill a template and write it. Whatever came from a file is escaped, and stays text."""
+"""Fill a template. Whatever came from a file is escaped, and stays text."""
 
-from collections.abc import Iterable
+import os
 from functools import cache
-from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from elvesjax.utils.files import PathLike, atomic_path
+from elvesjax.report.spreadsheet import encoded
+from elvesjax.utils.seals import MARKUP_COMMENT, sealed
 from elvesjax.version import __version__
+
+SIGNATURE = b"<footer>Page written by elvesjax"  # in the pages of every release
 
 
 @cache
 def _templates() -> Environment:
-    return Environment(
+    templates = Environment(
         loader=PackageLoader("elvesjax.report"),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    templates.filters["link"] = lambda name: quote(os.fsencode(name))  # it may not be UTF-8
+    return templates
 
 
-def write_html(template: str, path: PathLike, inputs: Iterable[PathLike], **values: Any) -> Path:
+def html(template: str, **values: Any) -> bytes:
     text = _templates().get_template(template).render(version=__version__, **values)
-    with atomic_path(path, inputs=inputs) as scratch:
-        scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
-    return Path(path)
+    return sealed(encoded(text), MARKUP_COMMENT)

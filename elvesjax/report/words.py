@@ -1,40 +1,40 @@
-"""A result in plain words: the answer, how far to trust it, and how to get it again."""
+"""A result in plain words: the answer, and how far to trust it."""
 
 import json
-import shlex
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from elvesjax.parameters.declarations import names_of
+from elvesjax.instrument.camera import Camera
+from elvesjax.results.overview import listed, pulse_gaps, pulses_in, pulses_in_words
 from elvesjax.results.result import Result
 from elvesjax.results.summary import Estimate, table_row
 
 VERDICTS = {
-    "ok": "The model fits",
-    "unchecked": "A quick answer, not checked against the likelihood",
+    "ok": "The model fits, and these numbers can be used",
+    "unchecked": "A quick answer, to be checked before you publish it",
     "poor_fit": "Do not trust these numbers",
     "no_elve": "No elve was found",
     "error": "This file could not be used",
 }
+_FITS = "The model explains the recorded light within the errors that it allows for."
 _METHODS = {
-    "auto": "The draws were weighted by the likelihood of the recorded light.",
-    "nuts": "NUTS sampled the likelihood of the recorded light.",
-    "abc": "SMC-ABC compared summaries of simulated and recorded light. "
-    "Its intervals may be wider than the data allow.",
-    "npe": "The neural network alone gave this answer. Run the default method, auto, before you "
-    "publish it: that checks the fit and usually narrows the intervals.",
+    "abc": "Summaries of the recorded light were compared with simulated ones, so the intervals "
+    "may be wider than the data allow.",
+    "npe": "The neural network alone gave this answer. The default method, auto, checks that the "
+    "model fits, and usually narrows the intervals.",
     "kinematic": "Only the time of each pixel's peak was used, so this says nothing of the tilt or "
     "the current. The default method, auto, uses all of the light.",
 }
 _LIMITS = {
     "ideal": "The intervals hold if the camera, its pointing and its orbit are as stated, and the "
     "glow is the paper's. An error in those can move the answer without spoiling the fit.",
-    "flight": "The intervals allow for the doubt in the camera's pointing and orbit, and in the "
-    "glow, as far as the prior at the end of this page does.",
+    "flight": "The intervals include the uncertainty of the camera and of the glow, as far as the "
+    "prior at the end of this page does.",
 }
-_CLOSE_LIKELIHOOD = 0.5  # nats; a smooth difference of this σ moves a mean by at most as many σ
 _CAUSES = {
     "counting": ("noise, blur, gains and glow", "--flat-field"),
     "pointing": ("the camera's tilt", "elvesjax calibrate"),
@@ -70,43 +70,41 @@ def quote(name: str, estimate: Estimate) -> str:
     return text.replace("-", "−")
 
 
+def camera(camera: Camera) -> str:
+    place = "on the ground" if camera.site else f"at {camera.orbit:.1f}\xa0km"
+    return f"{camera.name} {place}"
+
+
 def answer(result: Result) -> list[str]:
-    """Sentences on the place, the tilt and the current, as far as the result has them."""
+    """Sentences on the discharge and the layer. What the data leave open is no finding."""
     summary = result.summary()
-    said = {name: quote(name, estimate) for name, estimate in summary.items()}
-    if "x0" not in said:
+    if "x0" not in summary:
         return []
+    said = {n: quote(n, each) for n, each in summary.items() if n not in summary.unconstrained}
     distance = np.hypot(summary["x0"]["median"], summary["y0"]["median"])
-    patterns: list[tuple[tuple[str, ...], str]] = [
-        (
-            ("x0", "y0"),
-            f"The discharge was {distance:.0f}\xa0km from nadir, at x = {{}}, y = {{}}.",
-        ),
-        (("latitude", "longitude"), "That is latitude {}, longitude {}."),
-        (("h0", "he"), "Its altitude was {}, and that of the glowing layer {}."),
-        (("tau_r", "tau_d"), "Its current rose in {} and decayed in {}."),
+    origin = "the camera" if result.event and result.event.camera.site else "nadir"
+    # Of each group, the first sentence whose numbers are all known is used.
+    groups = [
+        [f"The discharge was {distance:.0f}\xa0km from {origin}, at x = {{x0}}, y = {{y0}}."],
+        ["That is latitude {latitude}, longitude {longitude}."],
+        [
+            "Its altitude was {h0}, and that of the glowing layer {he}.",
+            "Its altitude was {h0}.",
+            "The glowing layer was at {he}.",
+        ],
+        [
+            "It was tilted {alpha0} from the vertical, towards azimuth {phi0}.",
+            "It was tilted {alpha0} from the vertical.",
+        ],
+        ["Its current rose in {tau_r} and decayed in {tau_d}."],
+        ["It radiated like a return stroke of {peak_current}."],
+        ["The D region had h′ = {h_prime} and β = {beta}."],
     ]
-    # What the prior alone gave is no finding, and stays in the table.
-    unknown = " ".join(each for each in result.warnings if "not constrained" in each)
-    said = {n: q for n, q in said.items() if n not in names_of("ionosphere") or n not in unknown}
-    patterns += [
-        (("peak_current",), "It radiated like a return stroke of {}."),
-        (("h_prime", "beta"), "The D region had h′ = {} and β = {}."),
-    ]
-    if "alpha0" in said:
-        low, high = summary["phi0"]["hdi"]
-        tilt = "It was tilted {} from the vertical, towards azimuth {}."
-        vague = "It was tilted {} from the vertical, in a direction that the data leave open."
-        patterns.insert(3, (("alpha0", "phi0"), tilt if high - low < 180 else vague))
-    sentences = [
-        pattern.format(*map(said.get, names))
-        for names, pattern in patterns
-        if said.keys() >= set(names)
-    ]
-    if result.waveform is not None and (pulses := result.waveform.pulses):
-        times = ", ".join(f"{pulse.time:z.0f}" for pulse in pulses).replace("-", "−")
-        count = "one pulse" if len(pulses) == 1 else f"{len(pulses)} pulses, at {times}\xa0µs"
-        sentences.append(f"With no shape assumed for the current, the source shows {count}.")
+    sentences = []
+    for group in groups:
+        known = (text for text in group if said.keys() >= set(re.findall(r"{(\w+)}", text)))
+        sentences += [text.format(**said) for text in islice(known, 1)]
+    sentences += pulses_in_words(json.loads(result.to_json()))
     about = result.diagnostics
     if stroke := about.get("stroke"):
         sentences.append(f"All this uses the place of its stroke, which was at {stroke['utc']}.")
@@ -117,25 +115,36 @@ def answer(result: Result) -> list[str]:
 
 
 def trust(result: Result) -> list[str]:
-    """Why to believe the answer, or why not."""
+    """Why to believe the answer, or why not. The numbers behind this are in the diagnostics."""
     reason = [result.message[0].upper() + result.message[1:]] if result.message else []
     if not result.draws:
         return reason
-    how = _METHODS.get(result.method, "")
-    if size := result.diagnostics.get("effective_sample_size"):
-        how += f" There are about {float(f'{size:.2g}'):,.0f} effective draws."
-    if (check := result.diagnostics.get("likelihood_check")) is not None:
-        how += (
-            " A fast form of the likelihood stood in for the full one, and over a sample of the "
-            f"draws their logarithms differ by a σ of {check:.2g} (likelihood_check). "
+    summary = result.summary()
+    how = _METHODS.get(result.method, _FITS if result.status == "ok" else "")
+    left_open = [name for name in summary if name in summary.unconstrained - summary.hidden]
+    unknown = ""
+    if left_open and result.status == "ok":
+        unknown = f"The data do not constrain {listed(left_open)}. Do not quote "
+        unknown += "it as measured." if len(left_open) == 1 else "those as measured."
+    limits = f"{_LIMITS[result.assume]} elvesjax was validated on model events only."
+    return list(filter(None, [*reason, how, unknown, limits]))
+
+
+def pulse_rows(result: Result) -> list[tuple[str, ...]]:
+    """For a source with several pulses: each one's time, gap, energy and peak current."""
+    entry = json.loads(result.to_json())
+    pulses, gaps = pulses_in(entry), ["", *(f"{gap:.1f}" for gap in pulse_gaps(entry))]
+    has_current = "peak_current" not in result.summary().unconstrained
+    return [
+        (
+            f"{pulse['time']:z.1f} ± {pulse['time_sd']:.1f}".replace("-", "−"),
+            gap,
+            f"{pulse['energy']:.2f}",
+            f"{pulse['peak_current']:.0f}" if has_current and pulse.get("peak_current") else "",
         )
-        how += (
-            "That is too little to move the intervals much."
-            if check < _CLOSE_LIKELIHOOD
-            else "The full one might give somewhat different intervals."
-        )
-    limits = _LIMITS["flight" if "tilt_x" in result.draws else "ideal"]
-    return [*reason, how.strip(), f"{limits} elvesjax was validated on model events only."]
+        for pulse, gap in zip(pulses, gaps, strict=False)
+        if len(pulses) > 1
+    ]
 
 
 def budget(result: Result) -> list[tuple[str, str, str, str]]:
@@ -157,30 +166,18 @@ def flat(diagnostics: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
     """Diagnostics as text, with nested ones under dotted names."""
     lines: dict[str, str] = {}
     for name, value in diagnostics.items():
+        if name == "constrained":  # the table of estimates marks these
+            continue
         if isinstance(value, Mapping):
             lines |= flat(value, f"{prefix}{name}.")
-        elif isinstance(value, float | np.floating):
-            lines[prefix + name] = f"{value:.3g}" if abs(float(value)) < 100 else f"{value:.1f}"
         else:
-            lines[prefix + name] = str(value)
+            lines[prefix + name] = _brief(value)
     return lines
 
 
-def command(result: Result, flags: Sequence[str] | None) -> str | None:
-    """The call that made a result: with its own `flags`, or with those that the result keeps."""
-    if result.file is None:
-        return None
-    if flags is None:
-        flags = ["--frames", "{}:{}".format(*result.frames)] if result.frames else []
-        flags += ["--method", result.method, "--seed", str(result.seed)]
-        flags += ["--assume", "flight"] if result.assume == "flight" else []
-        flags += ["--current", result.current] if result.draws and result.current != "none" else []
-    name = f"./{result.file}" if result.file.startswith("-") else result.file
-    return shlex.join(["elvesjax", "reconstruct", name, *flags])
-
-
-def prior_file(result: Result) -> str:
-    """The prior as the TOML that --prior reads."""
-    entries = result.prior.to_entries() if result.prior else {}
-    tables = {name: json.dumps(each, separators=(", ", " = ")) for name, each in entries.items()}
-    return "\n".join(f"{name} = {table}".replace('"', "") for name, table in tables.items())
+def _brief(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_brief, value))
+    if isinstance(value, float | np.floating):
+        return f"{value:.3g}" if abs(float(value)) < 100 else f"{value:.1f}"
+    return str(value)

@@ -2,7 +2,7 @@
 
 import os
 import shlex
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 
@@ -23,6 +23,12 @@ def as_argument(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.20f}".rstrip("0") if value < 0 and "e" in repr(value) else repr(value)
     return f"./{value}" if not isinstance(value, int) and str(value)[:1] == "-" else str(value)
+
+
+def value_of(flag: str, commands: Sequence[Sequence[str]]) -> str | None:
+    """The word after `flag` in the last call of `reconstruct` that has it."""
+    calls = [words for words in commands if "reconstruct" in words[1:2] and flag in words[:-1]]
+    return calls[-1][calls[-1].index(flag) + 1] if calls else None
 
 
 def shell_line(words: Iterable[str]) -> str:

@@ -56,7 +56,7 @@ def pulse_gaps(entry: Entry) -> list[float]:
     return [later["time"] - earlier["time"] for earlier, later in pairwise(pulses_in(entry))]
 
 
-def _listed(words: Iterable[str]) -> str:
+def listed(words: Iterable[str]) -> str:
     *others, last = words
     return f"{', '.join(others)} and {last}" if others else last
 
@@ -68,10 +68,10 @@ def pulses_in_words(entry: Entry) -> list[str]:
         text = "The source had one pulse" if count == 1 else f"The source had {count} pulses"
         text += "" if probability is None else f" (probability {percent(probability)})"
         if count == len(pulses) > 1:
-            text += f", {_listed(f'{gap:.0f}' for gap in pulse_gaps(entry))} µs apart"
+            text += f", {listed(f'{gap:.0f}' for gap in pulse_gaps(entry))} µs apart"
             currents = [pulse.get("peak_current") for pulse in pulses]
             if all(currents) and constrained(entry).get("peak_current"):
-                text += f", of about {_listed(f'{each:.0f}' for each in currents)} kA"
+                text += f", of about {listed(f'{each:.0f}' for each in currents)} kA"
         sentences.append(f"{text}.")
     about = entry.get("diagnostics", {})
     if (verdict := about.get("verdict")) in RING_VERDICTS:

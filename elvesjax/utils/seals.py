@@ -11,6 +11,8 @@ from typing import Literal
 
 from elvesjax.utils.files import PathLike
 
+MARKUP_COMMENT = (b"\n<!-- ", b" -->")  # for HTML and SVG
+
 _LINE = b"# Written by elvesjax. SHA-256 of all before this line: "
 _LENGTH = len(_LINE) + 65
 

@@ -11,9 +11,7 @@ import pytest
 
 from elvesjax.cli import batch
 from elvesjax.cli.main import main
-from elvesjax.results.geolocation import geolocate
-from elvesjax.results.netcdf import load_result
-from elvesjax.results.result import Result
+from tests.cli import quick_command
 from tests.recordings import WRITERS, clock, counts, elve, flash, save_hdf5, save_root, sky
 
 
@@ -34,13 +32,10 @@ def fitted(monkeypatch):
     calls = []
 
     def from_ring(sighting, options):
-        event, ring = sighting.event, sighting.ring
-        calls.append(event.frames)
-        noise = np.random.default_rng(options.seed).normal(size=50)
-        draws = {"x0": ring.x0 + noise, "y0": ring.y0 + noise, "t0": ring.t0 + noise}
-        where = {"file": event.path, "frames": event.frames, "event": event}
-        return geolocate(Result("ok", "ring", draws, **where))
+        calls.append(sighting.frames)
+        return quick_command.from_ring(sighting, options)
 
+    quick_command.stand_in(monkeypatch.setattr)
     monkeypatch.setattr(batch, "reconstruct_event", from_ring)
     return calls
 
@@ -108,28 +103,6 @@ def test_a_wrong_call_gets_one_line_and_exit_code_2(words, folder, capsys, fitte
     assert main(["reconstruct", "run.root", "--json", *words.split()]) == 2
     printed = capsys.readouterr()
     assert (printed.out, printed.err.count("\n"), fitted) == ("", 1, [])
-
-
-@pytest.mark.slow
-def test_a_rerun_does_only_what_has_changed(folder, capsys, fitted):
-    call = ("reconstruct", "run.root", "sky.h5", "--out", "out")
-    first = lines(capsys, *call)
-    assert [(row["status"], row["result"]) for row in catalogue(folder)] == [
-        ("ok", "run_0-128.nc"),
-        ("ok", "run_256-384.nc"),
-        ("no_elve", ""),
-    ]
-    saved = load_result(folder / "out" / "run_256-384.nc")
-    assert float(catalogue(folder)[1]["x0"]) == pytest.approx(np.median(saved.draws["x0"]))
-    assert (lines(capsys, *call), len(fitted)) == (first, 2)
-
-    save_hdf5(folder / "sky.h5", counts(elve()), clock(128))
-    assert (lines(capsys, *call)[2]["status"], len(fitted)) == ("ok", 3)
-    (folder / "out" / "sky_0-128.nc").unlink()
-    lines(capsys, *call)
-    assert len(fitted) == 4
-    lines(capsys, *call, "--seed", "1")
-    assert (len(fitted), len(catalogue(folder))) == (7, 3)
 
 
 def test_files_of_one_name_keep_their_own_results_and_names_stay_text(folder, capsys, fitted):

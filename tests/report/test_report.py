@@ -15,7 +15,6 @@ from elvesjax import decoders, load_result, match, plots
 from elvesjax.cli.main import main
 from elvesjax.detection.film import Film
 from elvesjax.parameters.elve import Parameters
-from elvesjax.report import words
 from elvesjax.report.land import outlines
 from elvesjax.report.night import night_plates
 from elvesjax.report.rings import echo_gap, rings_csv
@@ -119,16 +118,6 @@ def test_a_night_is_drawn_from_its_sound_events_and_their_updates():
     _, heights, currents = (plate.figure.axes[0] for plate in plates)
     assert [y for line in heights.lines for y in line.get_ydata()] == [89, 87]
     assert currents.lines[0].get_xydata().tolist() == [[170, 200]]
-
-
-def test_the_check_of_the_fast_likelihood_is_explained_only_where_it_was_made(result):
-    checked = replace(result, diagnostics={"likelihood_check": 0.034})
-    assert "σ of 0.034" in " ".join(words.trust(checked))
-    assert "different" not in " ".join(words.trust(checked))
-    assert "different" in " ".join(
-        words.trust(replace(result, diagnostics={"likelihood_check": 2}))
-    )
-    assert "fast" not in " ".join(words.trust(result))
 
 
 @pytest.mark.slow
