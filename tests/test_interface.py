@@ -21,7 +21,7 @@ RELEASES = {
 }
 every_release = pytest.mark.parametrize("release", RELEASES)
 
-# Either name reaches the same argument, which tests/report/test_report.py checks.
+# Either name reaches the same argument, which tests/report/test_catalogue.py checks.
 ALIASES = {("plots.write_page", "result"): "source"}
 
 

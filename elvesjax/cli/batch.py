@@ -173,7 +173,9 @@ def _elves(settings: Settings, path: str) -> Iterator[_Elve]:
 
     def fit(sighting: Sighting) -> Result:
         sighting = sighting._replace(event=orbit_files.pointed(sighting.event))
-        return replace(reconstruct_event(sighting, settings.options), commands=(command,))
+        result = reconstruct_event(sighting, settings.options)
+        number = {"elve": sighting.number} if sighting.number else {}
+        return replace(result, diagnostics={**result.diagnostics, **number}, commands=(command,))
 
     rejections, found = [], False
     recording = as_recording(read(path, **settings.reading), trust.tilt)

@@ -60,8 +60,10 @@ def refitted(first: Result, options: Options, command: tuple[str, ...]) -> Resul
     before = [words for words in first.commands or ((),) if words[1:2] != ("match",)]
     dropped = [f for f in ("--fix", "--prior") if f in before[-1] and f not in command]
     notes = [f"The first fit had {flag}, and this one has not." for flag in dropped]
+    number = {"elve": first.diagnostics["elve"]} if "elve" in first.diagnostics else {}
     return replace(
         result,
+        diagnostics={**result.diagnostics, **number},
         file=first.file,
         checksum=first.checksum,
         warnings=(*result.warnings, *notes),

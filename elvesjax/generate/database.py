@@ -9,7 +9,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import h5py
 import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
@@ -24,6 +23,7 @@ from elvesjax.recording.contents import SIGNAL_NAMES, TIME_NAMES
 from elvesjax.recording.hdf5 import is_model_event, write_hdf5
 from elvesjax.recording.recording import Recording
 from elvesjax.utils.files import PathLike, atomic_path, check_replaceable
+from elvesjax.utils.hdf5_files import appending
 from elvesjax.utils.progress import progress
 from elvesjax.utils.threads import usable_cores
 
@@ -136,7 +136,7 @@ def _write_file(
         names = [name for name in _OWN_TO_EACH if name in first.truth]
         shared = {name: value for name, value in first.truth.items() if name not in names}
         write_hdf5(scratch, replace(first, times=None, truth=shared | {"event_frames": frames}))
-        with h5py.File(scratch, "r+") as file:
+        with appending(scratch) as (file, check_writes):
             signal = file.create_dataset_like(
                 None, file[SIGNAL_NAMES[0]], shape=(count * frames, *shape)
             )
@@ -147,6 +147,7 @@ def _write_file(
             for number, event in enumerate(itertools.chain([first], events)):
                 packet = slice(number * frames, (number + 1) * frames)
                 signal[packet], times[packet] = event.values, event.times
+                check_writes()
                 truth.append([event.truth[name] for name in names])
             for name, column in zip(names, zip(*truth, strict=True), strict=True):
                 file[f"truth/{name}"] = column

@@ -6,6 +6,7 @@ from typing import Any
 from elvesjax.report.spreadsheet import as_csv, estimate_cells
 from elvesjax.report.words import UPDATED
 from elvesjax.results.constraints import constrained
+from elvesjax.results.listing import final_status
 from elvesjax.results.overview import Entry, in_order, pulse_count, pulse_gaps, pulses_in
 
 Cells = dict[str, Any]
@@ -94,7 +95,11 @@ def matches_csv(events: Sequence[Entry]) -> str:
     """The rows of the matched events, in which `result` and `status` are the updated result's."""
     matched = [entry for entry in events if "match" in entry]
     overrides = (
-        {"result": each["updated_result"], "status": each.get("updated_status", each["status"])}
+        {
+            "result": each["updated_result"],
+            "status": final_status(each),
+            "message": each["match"].get("message") or each.get("message"),
+        }
         for each in matched
     )
     return _table(matched, overrides)

@@ -9,8 +9,9 @@ from elvesjax.detection.film import Film
 from elvesjax.report import frames
 from elvesjax.report.gallery import Plate, new_figure
 from elvesjax.report.spreadsheet import encoded
+from elvesjax.report.template import OLD_SIGNATURE
 from elvesjax.utils.files import PathLike, atomic_path, check_replaceable
-from elvesjax.utils.seals import MARKUP_COMMENT, is_sealed, sealed
+from elvesjax.utils.seals import MARKUP_COMMENT, check_seal, sealed
 
 
 def plate_files(plates: Iterable[Plate], suffix: str) -> dict[str, bytes]:
@@ -32,12 +33,23 @@ def animation_file(film: Film) -> bytes:
         return sealed(path.read_bytes())
 
 
+def _is_of_earlier_release(path: Path) -> bool:
+    """Before 0.3 nothing was sealed, so a folder of `demo` or `plot` is known by its files."""
+    pages = [path.with_name(name) for name in ("elve.html", "report.html")]
+    if any(page.is_file() and OLD_SIGNATURE in page.read_bytes() for page in pages):
+        return True
+    # Every release of `plot` writes these two, in one format or another.
+    pairs = (path.parent.glob(f"{name}-histogram.*") for name in ("radius", "azimuth"))
+    return all(any(check_seal(file) == "none" for file in files) for files in pairs)
+
+
 def check_own(path: Path, new: bytes = b"") -> None:
     """Refuse to replace a stranger's file. A table has no seal, and is known by its header."""
 
     def is_own(path: Path) -> bool:
         if path.suffix != ".csv":
-            return is_sealed(path)
+            seal = check_seal(path)
+            return seal == "whole" or (seal == "none" and _is_of_earlier_release(path))
         return path.read_bytes().partition(b"\n")[0] == new.partition(b"\n")[0]
 
     check_replaceable(path, is_own, "a file")

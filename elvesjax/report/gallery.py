@@ -77,7 +77,7 @@ def map_plates(result: Result, match: Match | None = None) -> Iterator[Plate]:
 
 def answer_plates(result: Result) -> Iterator[Plate]:
     """The posterior."""
-    if "x0" in result.draws:
+    if "x0" in result.draws and result.event is not None:
         panels = [partial(places.location, result, zoom=zoom) for zoom in (False, True)]
         caption = "The discharge beside what the live pixels see of the layer, and close up."
         if "alpha0" in result.draws:

@@ -11,7 +11,7 @@ import numpy as np
 from elvesjax.errors import ElvesError
 from elvesjax.report.page import event_files
 from elvesjax.report.sources import matched_entry
-from elvesjax.report.template import SIGNATURE
+from elvesjax.report.template import OLD_SIGNATURE
 from elvesjax.results.folder import Folder, NewFiles
 from elvesjax.results.netcdf import load_result
 from elvesjax.results.records import Outcome
@@ -59,7 +59,7 @@ def _result_as_matched(match: Match) -> Result | None:
 def _of_earlier_release(folder: Path, name: str) -> list[str]:
     """Releases before 0.3 kept no record of their matches, which would else stay for ever."""
     page, saved = folder / f"{name}.html", folder / f"{name}.nc"
-    names = [page.name] if page.is_file() and SIGNATURE + b" 0.1." in page.read_bytes() else []
+    names = [page.name] if page.is_file() and OLD_SIGNATURE in page.read_bytes() else []
     with suppress(ElvesError):
         names += [saved.name] if names and "stroke" in load_result(saved).diagnostics else []
     return names

@@ -12,6 +12,7 @@ from elvesjax.utils.seals import MARKUP_COMMENT, sealed
 from elvesjax.version import __version__
 
 SIGNATURE = b"<footer>Page written by elvesjax"  # in the pages of every release
+OLD_SIGNATURE = SIGNATURE + b" 0.1."
 
 
 @cache

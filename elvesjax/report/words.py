@@ -15,7 +15,7 @@ from elvesjax.results.summary import Estimate, table_row
 
 VERDICTS = {
     "ok": "The model fits, and these numbers can be used",
-    "unchecked": "A quick answer, to be checked before you publish it",
+    "unchecked": "A quick answer: check it before you publish",
     "poor_fit": "Do not trust these numbers",
     "no_elve": "No elve was found",
     "error": "This file could not be used",
@@ -75,6 +75,11 @@ def camera(camera: Camera) -> str:
     return f"{camera.name} {place}"
 
 
+def _when(utc: str) -> str:
+    day, _, time = utc.rstrip("Z").partition("T")
+    return f"on {day} at {time}\xa0UTC"
+
+
 def answer(result: Result) -> list[str]:
     """Sentences on the discharge and the layer. What the data leave open is no finding."""
     summary = result.summary()
@@ -103,27 +108,29 @@ def answer(result: Result) -> list[str]:
     sentences = []
     for group in groups:
         known = (text for text in group if said.keys() >= set(re.findall(r"{(\w+)}", text)))
-        sentences += [text.format(**said) for text in islice(known, 1)]
+        sentences += [text.format(**said).replace(" = ", "\xa0=\xa0") for text in islice(known, 1)]
     sentences += pulses_in_words(json.loads(result.to_json()))
     about = result.diagnostics
     if stroke := about.get("stroke"):
-        sentences.append(f"All this uses the place of its stroke, which was at {stroke['utc']}.")
+        sentences.append(
+            f"All this uses the place of its stroke, which was {_when(stroke['utc'])}."
+        )
     elif "utc" in about:
         clock = "calibrated" if about.get("clock_offset") else "recording's"
-        sentences.append(f"By the {clock} clock it was at {about['utc']}.")
+        sentences.append(f"By the {clock} clock it was {_when(about['utc'])}.")
     return sentences
 
 
 def trust(result: Result) -> list[str]:
     """Why to believe the answer, or why not. The numbers behind this are in the diagnostics."""
     reason = [result.message[0].upper() + result.message[1:]] if result.message else []
-    if not result.draws:
+    if result.status != "ok" or not result.draws:
         return reason
     summary = result.summary()
-    how = _METHODS.get(result.method, _FITS if result.status == "ok" else "")
+    how = _METHODS.get(result.method, _FITS)
     left_open = [name for name in summary if name in summary.unconstrained - summary.hidden]
     unknown = ""
-    if left_open and result.status == "ok":
+    if left_open:
         unknown = f"The data do not constrain {listed(left_open)}. Do not quote "
         unknown += "it as measured." if len(left_open) == 1 else "those as measured."
     limits = f"{_LIMITS[result.assume]} elvesjax was validated on model events only."

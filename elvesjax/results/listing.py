@@ -24,12 +24,16 @@ def listed_events(records: Iterable[Record], present: Collection[str]) -> list[E
             if record.source.command == "match":
                 key: object = record.source.path, record.source.checksum
                 if "parameters" in entry or key not in events:
-                    first = events.get(key, {"result": record.source.path, "elve": None})
+                    number = entry.get("diagnostics", {}).get("elve", 1)
+                    first = events.get(key, {"result": record.source.path, "elve": number})
                     own = {name: first[name] for name in ("result", "elve")}
                     events[key] = entry | own | {"updated_result": result if kept else None}
+                else:  # a sound result that could not be matched
+                    events[key] |= {"match": entry["match"], "updated_result": None}
             elif kept:
                 key = (result, outcome.files[result]) if result else len(events)
-                events[key] = entry | {"result": result, "elve": outcome.number if result else None}
+                number = entry.get("diagnostics", {}).get("elve", outcome.number)
+                events[key] = entry | {"result": result, "elve": number if result else None}
     return list(events.values())
 
 

@@ -86,7 +86,13 @@ def pulses_in_words(entry: Entry) -> list[str]:
 def summary_of(entry: Entry, nuisance: bool = False) -> Summary:
     """Every parameter's estimate. Printed, it shows the nuisance parameters only if asked to."""
     frames, parameters = entry.get("frames"), entry.get("parameters", {})
-    where = filter(None, [entry.get("file"), frames and "frames {}:{}".format(*frames)])
+    number = entry.get("diagnostics", {}).get("elve")
+    parts = (
+        entry.get("file"),
+        frames and "frames {}:{}".format(*frames),
+        number and f"elve {number}",
+    )
+    where = filter(None, parts)
     flight = ", assuming flight" if entry.get("assume") == "flight" else ""
     how = f"{entry['status']} (method {entry['method']}{flight}, {entry['seconds']:.2g} s)"
     title = ": ".join(filter(None, [", ".join(where), how]))
