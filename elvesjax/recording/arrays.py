@@ -17,6 +17,7 @@ from elvesjax.recording.contents import (
     choose_arrays,
     loaded_if_small,
 )
+from elvesjax.utils.seals import SEAL_LENGTH, is_sealed
 
 
 class _Header(NamedTuple):
@@ -38,7 +39,8 @@ def read_npy(path: Path) -> Contents:
         header = _header(stream)
         check_size(path, header, at_once=False)
         expected = stream.tell() + math.prod(header.shape) * header.dtype.itemsize
-    if path.stat().st_size != expected:
+    extra = path.stat().st_size - expected
+    if extra and not (extra == SEAL_LENGTH and is_sealed(path)):  # as our flat fields are
         raise ElvesError(
             f"{path} is damaged or cut off: its header calls for {expected:,} bytes, and it has "
             f"{path.stat().st_size:,}. Copy it again."

@@ -14,7 +14,7 @@ from elvesjax.utils.files import PathLike
 MARKUP_COMMENT = (b"\n<!-- ", b" -->")  # for HTML and SVG
 
 _LINE = b"# Written by elvesjax. SHA-256 of all before this line: "
-_LENGTH = len(_LINE) + 65
+SEAL_LENGTH = len(_LINE) + 65  # bytes, outside a comment
 
 
 def sealed(content: bytes, comment: tuple[bytes, bytes] = (b"", b"")) -> bytes:
@@ -26,7 +26,7 @@ def sealed(content: bytes, comment: tuple[bytes, bytes] = (b"", b"")) -> bytes:
 def check_seal(path: PathLike) -> Literal["whole", "broken", "none"]:
     """Whether the file is as it was sealed. One that does not end in a seal has `none`."""
     with Path(path).open("rb") as stream:
-        start = stream.seek(max(stream.seek(0, os.SEEK_END) - _LENGTH - 4, 0))
+        start = stream.seek(max(stream.seek(0, os.SEEK_END) - SEAL_LENGTH - 4, 0))
         before, line, after = stream.read().rpartition(_LINE)
         if not line:
             return "none"

@@ -36,7 +36,7 @@ def run(*words):
     return main([str(word) for word in words])
 
 
-@pytest.mark.parametrize("suffix", ["csv", "h5"])
+@pytest.mark.parametrize("suffix", ["csv", "h5", "npz"])
 def test_the_flat_field_of_tus_comes_from_its_flashes(night, tmp_path, capsys, suffix):
     out = tmp_path / f"flat.{suffix}"
     assert run("flatfield", night, "--out", out) == 0
