@@ -38,6 +38,7 @@ _HOMES = {
     "load_result": "results.netcdf",
     "match": "match",
     "numpyro_model": "models.numpyro_model",
+    "population": "population",
     "read": "recording.read",
     "read_strokes": "strokes.read",
     "reconstruct": "reconstruct",

@@ -11,6 +11,7 @@ from elvesjax.report.maps import event_map
 from elvesjax.report.night import layer_heights, night_map, peak_currents
 from elvesjax.report.page import write_page
 from elvesjax.report.places import dipole, location
+from elvesjax.report.population import population
 from elvesjax.report.rings import rings
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "location",
     "night_map",
     "peak_currents",
+    "population",
     "projection",
     "radius_histogram",
     "ring_profile",

@@ -88,8 +88,6 @@ def flaws_chosen(arguments: argparse.Namespace, values: Mapping[str, float]) -> 
         if asked:
             raise UsageError(f"{asked[0]} is for a real camera. Add --assume flight.")
         return False
-    if arguments.count is not None:
-        raise UsageError("--assume flight makes one event. Leave --count out, and vary --seed.")
     return True
 
 

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 _RAY_MODEL_ONLY = (
     "rise", "decay", "pulse_powers", "waveform", "beams", "channel_speed",
-    "channel_decay_length", "response_exponent", "response_threshold", "count", "prior",
+    "channel_decay_length", "response_exponent", "response_threshold",
 )  # fmt: skip
 
 

@@ -22,8 +22,10 @@ COMMANDS = {
     "compare": "weigh the explanations of an elve's rings",
     "match": "find each elve's stroke in a lightning network's list",
     "calibrate": "pool elves into the camera's tilt, heading and clock",
+    "efficiency": "measure which elves would be detected on your own skies",
+    "population": "infer the population behind many results",
     "plot": "draw a recording, a result or a folder of results",
-    "simulate": "write a model event, or a database of them",
+    "simulate": "write a model event, a database of them, or a model night",
     "train": "train a network from a recipe",
     "validate": "measure accuracy and calibration on model events",
 }

@@ -2,10 +2,11 @@
 
 import argparse
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from elvesjax.cli import flight, full_wave, simulate_into
+from elvesjax.cli import flight, full_wave, simulate_into, simulate_many
 from elvesjax.cli.assignments import number_list, parse_assignments
 from elvesjax.errors import UsageError
 from elvesjax.parameters.declarations import names_of
@@ -13,6 +14,7 @@ from elvesjax.parameters.declarations import names_of
 if TYPE_CHECKING:
     from elvesjax.generate.study import Study
     from elvesjax.physics.current import Source
+    from elvesjax.recording.recording import Recording
 
 _EDGES = ("gaus", "exp", "lin", "instant")
 
@@ -81,6 +83,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     ).add_argument
     add("--count", type=_whole_number, metavar="N", help="draw N events from a prior")
     add("--prior", metavar="FILE", help="a TOML file of changes to the default prior")
+    simulate_many.add_arguments(parser)
 
 
 def _current(arguments: argparse.Namespace) -> "Source":
@@ -130,6 +133,13 @@ def run(arguments: argparse.Namespace) -> int:
     from elvesjax.recording.hdf5 import is_model_event, write_hdf5
     from elvesjax.utils.files import atomic_path, check_replaceable
 
+    if arguments.night is not None:
+        add_arguments(plain := argparse.ArgumentParser())
+        simulate_many.night(arguments, plain.parse_args(["--out", ""]))
+        print(f"Wrote a model night to {arguments.out}.", file=sys.stderr)
+        return 0
+    if arguments.area is not None:
+        raise UsageError("--area sets the brightness of a model night. Add --night N.")
     values = parse_assignments(arguments.set, "--set")
     solved, flawed = full_wave.chosen(arguments), flight.flaws_chosen(arguments, values)
     flags = ("camera", "waveform", "prior", "into", "flat_field")
@@ -143,6 +153,16 @@ def run(arguments: argparse.Namespace) -> int:
     arguments.camera = "mini-euso" if arguments.camera is None else arguments.camera
     arguments.frames = 128 if arguments.frames is None else arguments.frames
     background = arguments.background
+
+    def make(own: argparse.Namespace, given: Mapping[str, float], sky: float) -> "Recording":
+        if solved:
+            event = full_wave.simulate(argparse.Namespace(**vars(own) | {"background": sky}), given)
+        elif flawed:
+            event = flight.simulate_flawed(own, _study(own), given, sky)
+        else:
+            event = simulate_event(_study(own), given, sky)
+        return event if recorded is None else simulate_into.laid_on(recorded, event, own)
+
     if arguments.count is None:
         if arguments.prior is not None:
             raise UsageError("--prior is for a database. Add --count N.")
@@ -150,15 +170,7 @@ def run(arguments: argparse.Namespace) -> int:
         with atomic_path(arguments.out, inputs=inputs) as scratch:
             check_replaceable(arguments.out, is_model_event, "a model event")
             scratch.touch()
-            sky = 1.0 if background is None else background
-            if solved:
-                event = full_wave.simulate(arguments, values)
-            elif flawed:
-                event = flight.simulate_flawed(arguments, _study(arguments), values, sky)
-            else:
-                event = simulate_event(_study(arguments), values, sky)
-            if recorded is not None:
-                event = simulate_into.laid_on(recorded, event, arguments)
+            event = make(arguments, values, 1.0 if background is None else background)
             write_hdf5(scratch, event)
         what = f"a model event with t0 = {event.truth['t0']:g} µs"
         what += "" if recorded is None else f", on {arguments.into} with {event.truth['gains']},"
@@ -166,13 +178,16 @@ def run(arguments: argparse.Namespace) -> int:
         from elvesjax.generate.database import write_database
         from elvesjax.priors.prior import Prior
 
-        study = _study(arguments)
+        study, out, count = _study(arguments), arguments.out, arguments.count
+        if recorded is not None and Path(out).suffix.lower() in (".h5", ".hdf5"):
+            raise UsageError("events on one recorded sky share its times. Give --out a folder.")
         prior = Prior.default(study.camera, study.frames)
-        prior = (prior if arguments.prior is None else prior.updated(arguments.prior)).updated(
-            values
-        )
-        out, count = arguments.out, arguments.count
-        write_database(out, study, prior, count, background=background, inputs=inputs)
+        prior = prior if arguments.prior is None else prior.updated(arguments.prior)
+        alone = solved or flawed or recorded is not None
+        others = {*names_of("optics", "ionosphere"), "optical_depth"} if alone else set()
+        prior = prior.updated({name: values[name] for name in values if name not in others})
+        made = simulate_many.events(make, arguments, values, study, prior) if alone else None
+        write_database(out, study, prior, count, background=background, inputs=inputs, made=made)
         what = f"{count:,} model event{'s' * (count > 1)}"
     print(f"Wrote {what} to {arguments.out}.", file=sys.stderr)
     return 0

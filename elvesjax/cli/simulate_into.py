@@ -13,7 +13,6 @@ if TYPE_CHECKING:
 _THE_SKYS_OWN = {
     "frames": "Choose the recording's frames with --sky-frames A:B.",
     "background": "The recording brings its own.",
-    "count": "For many elves, use `elvesjax validate --study injection`.",
 }
 
 

@@ -17,6 +17,7 @@ from elvesjax.errors import UsageError
 from elvesjax.forward.batch import over_devices
 from elvesjax.forward.integral import expected_signal
 from elvesjax.generate.study import Study, check_background, check_whole_number
+from elvesjax.parameters.declarations import names_of
 from elvesjax.parameters.elve import Parameters
 from elvesjax.priors.prior import Prior, to_parameters
 from elvesjax.recording.contents import SIGNAL_NAMES, TIME_NAMES
@@ -31,9 +32,12 @@ _NIGHT_SKY = (0.6, 4.0)  # counts per pixel and frame
 _MOST_MISSES = 1000
 _SECONDS_APART = 60.0
 _OWN_TO_EACH = (*Parameters._fields, "background", "seed")
+_OWN_IN_FLIGHT = (
+    *names_of("optics", "ionosphere"), "true_orbit", "base_current", "peak_photons",
+)  # fmt: skip
 
 
-def _elves_in_view(study: Study, prior: Prior) -> Iterator[Parameters]:
+def elves_in_view(study: Study, prior: Prior) -> Iterator[Parameters]:
     """Endless draws from the prior, without those whose light misses the window."""
 
     @jax.jit
@@ -81,7 +85,7 @@ def draw_events(
     devices = jax.local_device_count()
     size = max(devices, usable_cores()) if jax.default_backend() == "cpu" else 32 * devices
     study.require_memory(size)
-    elves = _elves_in_view(study, prior)
+    elves = elves_in_view(study, prior)
     random = np.random.default_rng(study.seed)
     for first in range(0, count, size):
         batch = list(itertools.islice(elves, size))
@@ -94,13 +98,18 @@ def draw_events(
             yield study.recording(parameters, signal, level, seed, _SECONDS_APART * (first + place))
 
 
+def _own_names(event: Recording) -> list[str]:
+    """The true values that differ from event to event."""
+    return [*_OWN_TO_EACH, *(name for name in _OWN_IN_FLIGHT if name in event.truth)]
+
+
 def _is_truth_table(path: Path) -> bool:
     with path.open() as stream:
         return stream.readline().startswith(f"file,{_OWN_TO_EACH[0]},")
 
 
 def _write_folder(
-    folder: Path, events: Iterable[Recording], count: int, inputs: Sequence[PathLike]
+    folder: Path, events: Iterator[Recording], count: int, inputs: Sequence[PathLike]
 ) -> None:
     if folder.exists() and not folder.is_dir():
         raise UsageError(f"{folder} is a file. Give a folder, or a name that ends in .h5.")
@@ -115,9 +124,10 @@ def _write_folder(
         atomic_path(folder / "truth.csv", inputs=inputs) as scratch,
         scratch.open("w", newline="") as stream,
     ):
-        table = csv.DictWriter(stream, ["file", *_OWN_TO_EACH], extrasaction="ignore")
+        first = next(events)
+        table = csv.DictWriter(stream, ["file", *_own_names(first)], extrasaction="ignore")
         table.writeheader()
-        for number, event in enumerate(events):
+        for number, event in enumerate(itertools.chain([first], events)):
             name = f"event_{number:0{digits}d}.h5"
             write_hdf5(folder / name, event, inputs=inputs)
             # An interrupted run must not leave an older table beside the new events.
@@ -133,7 +143,7 @@ def _write_file(
         check_replaceable(path, is_model_event, "a model event")
         first = next(events)
         frames, *shape = first.values.shape
-        names = [name for name in _OWN_TO_EACH if name in first.truth]
+        names = [name for name in _own_names(first) if name in first.truth]
         shared = {name: value for name, value in first.truth.items() if name not in names}
         write_hdf5(scratch, replace(first, times=None, truth=shared | {"event_frames": frames}))
         with appending(scratch) as (file, check_writes):
@@ -161,8 +171,12 @@ def write_database(
     *,
     background: float | None = None,
     inputs: Sequence[PathLike] = (),
+    made: Iterable[Recording] | None = None,
 ) -> None:
-    """Write `count` events to one file if `path` ends in .h5, and otherwise into a folder."""
+    """Write `count` events to one file if `path` ends in .h5, and otherwise into a folder.
+
+    They are ideal events from the prior, unless others are `made`.
+    """
     check_whole_number("the number of events", count, 1, 10**9)
     check_background(background or 0.0, study.camera)
     target = Path(path)
@@ -175,7 +189,8 @@ def write_database(
             f" {free / 1e9:,.0f} GB are free. Ask for fewer."
         )
     origin = {"prior": json.dumps(prior.to_entries()), "database_seed": study.seed}
-    drawn = progress(draw_events(study, prior, count, background), label="events", total=count)
+    made = draw_events(study, prior, count, background) if made is None else made
+    drawn = progress(made, label="events", total=count)
     events = (replace(event, truth=event.truth | origin) for event in drawn)
     is_file = target.suffix.lower() in (".h5", ".hdf5")
     (_write_file if is_file else _write_folder)(target, events, count, inputs)

@@ -27,7 +27,7 @@ _OLDEST = 3.0  # days between the elements and the recording
 _OLDEST_WITNESS = 7.0  # days; an older set says nothing about the one that is used
 _LOOSE_CLOCK = 10.0  # s; the height changes by up to 30 m/s
 _NOTABLE = 10.0  # km along the track, which is worth a warning
-_CATALOGUE_NUMBERS = {"mini-euso": "25544", "tus": "41464"}  # the station, and Lomonosov
+CATALOGUE_NUMBERS = {"mini-euso": "25544", "tus": "41464"}  # the station, and Lomonosov
 
 
 class Elements(NamedTuple):
@@ -127,7 +127,7 @@ def _track_doubt(sets: Sequence[Elements], used: Elements, time: float) -> tuple
 def _cameras_sets(file: ElementFile, recording: Recording) -> tuple[list[Elements], list[str]]:
     """The sets of the camera's satellite, and why others of its sets were left out."""
     satellites = sorted({each.satellite for each in file.sets})
-    own = _CATALOGUE_NUMBERS.get(mission_of(recording.camera) or "")
+    own = CATALOGUE_NUMBERS.get(mission_of(recording.camera) or "")
     if own is None and len(satellites) > 1:
         raise ElvesError(f"the elements are of {len(satellites)} satellites. Keep the camera's.")
     own = own or satellites[0]

@@ -109,7 +109,7 @@ def test_simulate_into_keeps_the_skys_facts_and_saturates(night, tmp_path):
     [
         ("--into 0.txt --frames 100", "--sky-frames"),
         ("--into 0.txt --noise none", "does not go with --into"),
-        ("--into 0.txt --count 3", "validate"),
+        ("--into 0.txt --count 3", "a folder"),
         ("--into 0.txt --sky-frames 100:900", "pass the end"),
         ("--into slow.txt", "slow"),
         ("--flat-field 0.txt", "goes with --into"),

@@ -86,7 +86,6 @@ def test_half_of_the_flat_fields_error_is_smooth():
         ("--assume flight --set halo=2", "halo = 2 is impossible"),
         ("--assume flight --set tiltx=2", "Did you mean 'tilt_x'"),
         ("--assume flight --set tilt_x=30 tilt_y=30 orbit=900", "the limb"),
-        ("--assume flight --count 3", "vary --seed"),
         ("--assume flight --camera tus --set flattening=1", "Leave flattening out"),
         ("--assume flight --camera tus --set distortion=1", "Leave distortion out"),
         ("--full-wave --flat-error 0.1", "--flat-error does not go with --full-wave"),

@@ -1,0 +1,1 @@
+"""Hierarchical inference: what many elves say of their population."""
