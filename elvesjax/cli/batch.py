@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -26,6 +26,7 @@ from elvesjax.recording.read import read
 from elvesjax.report.folder import CATALOGUE, INDEX, filling
 from elvesjax.results.commands import as_argument
 from elvesjax.results.folder import Folder, NewFiles
+from elvesjax.results.netcdf import load_result
 from elvesjax.results.records import Entry, Frames, Outcome
 from elvesjax.results.result import Result, Status
 from elvesjax.utils.cluster import ordered_map
@@ -130,9 +131,18 @@ def _fit_and_store(
         for outcome, new in _outcomes(settings, job.path, fingerprint, earlier, with_files=True):
             outcomes.append(outcome)
             if new is not None:
+                folder.set_aside(_earlier_copy(folder.path / f"{new.name}.nc", source.checksum))
                 outcomes[-1] = folder.store(source, outcomes, new, place=job.place)
         folder.store(source, outcomes, place=job.place, complete=True)
     return outcomes
+
+
+def _earlier_copy(path: Path, recording_checksum: str | None) -> list[str]:
+    """A command's result of this very recording, and its page. Their record may have been lost."""
+    with suppress(ElvesError, OSError):
+        if (result := load_result(path)).commands and result.checksum == recording_checksum:
+            return [path.name, path.with_suffix(".html").name]
+    return []
 
 
 def _outcomes(

@@ -48,7 +48,7 @@ def _pulses(entry: Entry) -> Cells:
 
 
 def _parameters(entry: Entry, names: Sequence[str]) -> Cells:
-    parameters, marks, cells = entry.get("parameters", {}), constrained(entry), {}
+    parameters, marks, cells = entry.get("parameters", {}), constrained(entry), Cells()
     for name in names:
         cells |= estimate_cells(name, parameters.get(name))
         cells[f"{name}_constrained"] = marks.get(name)
@@ -65,7 +65,7 @@ def _stroke(entry: Entry) -> Cells:
 
 
 def _updated(entry: Entry) -> Cells:
-    updated, cells = entry.get("updated", {}), {}
+    updated, cells = entry.get("updated", {}), Cells()
     for name in (name for name in UPDATED if name in updated):
         cells |= estimate_cells(f"updated_{name}", updated[name])
     return cells

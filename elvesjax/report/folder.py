@@ -9,7 +9,7 @@ from elvesjax.report.catalogue import catalogue_csv, matches_csv
 from elvesjax.report.index import index_html
 from elvesjax.report.short_catalogue import LATEX_HEAD, short_csv, short_latex
 from elvesjax.report.spreadsheet import encoded
-from elvesjax.report.template import SIGNATURE
+from elvesjax.report.template import OLD_SIGNATURE, SIGNATURE
 from elvesjax.results.folder import Folder, Tables
 from elvesjax.results.records import Entry
 from elvesjax.utils.files import PathLike
@@ -48,6 +48,9 @@ def filling(
     """Yield the folder at `path`. However the work ends, its index then gets its figures."""
     folder = Folder(Path(path).absolute(), TABLES, tell)
     folder.prepare(inputs)
+    second_index = folder.path / "matches.html"  # which releases before 0.3 wrote
+    if second_index.is_file() and OLD_SIGNATURE in second_index.read_bytes():
+        folder.set_aside([second_index.name])
     try:
         yield folder
     except BaseException:

@@ -20,9 +20,11 @@ def listed_events(records: Iterable[Record], present: Collection[str]) -> list[E
         for outcome in record.outcomes:
             result, page = outcome.file(".nc"), outcome.file(".html")
             kept = result is None or result in present
-            entry = outcome.entry | {"page": page if page in present else None}
+            entry: Entry = outcome.entry | {"page": page if page in present else None}
             if record.source.command == "match":
                 key: object = record.source.path, record.source.checksum
+                if (record.source.path, None) in events:  # format 1 kept no checksum
+                    key = record.source.path, None
                 if "parameters" in entry or key not in events:
                     number = entry.get("diagnostics", {}).get("elve", 1)
                     first = events.get(key, {"result": record.source.path, "elve": number})

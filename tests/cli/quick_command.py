@@ -20,6 +20,7 @@ from elvesjax.report import night, page
 from elvesjax.results.geolocation import geolocate
 from elvesjax.results.result import Result
 from elvesjax.strokes.matches import Match
+from elvesjax.utils.files import checksum
 
 _calls = Counter()
 _fit_and_store = batch._fit_and_store
@@ -31,6 +32,7 @@ def from_ring(sighting, options):
     x0 = ring.x0 + 320 * options.seed
     draws = {"x0": x0 + noise, "y0": ring.y0 + noise, "t0": ring.t0 + noise}
     where = {"file": event.path, "frames": event.frames, "event": event}
+    where["checksum"] = checksum(event.path) if Path(event.path).exists() else None
     return geolocate(Result("ok", "ring", draws, seed=options.seed, **where))
 
 

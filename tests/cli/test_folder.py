@@ -228,16 +228,23 @@ def test_a_fault_in_a_page_loses_no_result(monkeypatch, capsys):
     assert load_result(OUT / table()[0]["result"]).status == "ok"
 
 
-def test_a_folder_of_the_first_format_is_carried_on():
+def test_a_result_whose_record_is_damaged_is_not_left_beside_its_successor():
+    reconstruct("a.h5")
+    next(OUT.glob(".done/*.json")).write_text("{")
+    assert (reconstruct("a.h5", "--seed", "1"), agreed()) == (0, [400])
+
+
+def test_a_folder_of_the_first_format_is_carried_on(results):
     (OUT / ".done").mkdir(parents=True)
     names = ["a_0-64.nc", "a_0-64.html"]
-    for name in names:
-        (OUT / name).write_text("old")
+    results[0].save(OUT / names[0])
+    (OUT / names[1]).write_text("old")
     entry = {"file": "a.h5", "frames": [0, 64], "status": "ok", "method": "npe"}
     record = {"source": f"{Path('a.h5').resolve()} None", "checksum": "0", "settings": "0"}
     record |= {"format_version": 1, "outcomes": [[entry, "text", names]]}
     (OUT / ".done/a.json").write_text(json.dumps(record))
     (OUT / "catalogue.csv").write_text("file,first_frame,end_frame,status,method\n")
+    assert match("out") == 0 and [bool(row["probability"]) for row in table()] == [True]
     assert (reconstruct("a.h5"), agreed(), len(table())) == (0, [100], 1)
 
 
