@@ -107,3 +107,13 @@ def lopsidedness(cos_incidence: Field) -> tuple[Float[Array, "..."], Float[Array
     """
     cos = jnp.clip(cos_incidence, 0.0, 1.0)
     return 0.04 + 1.35 * jnp.exp(-cos / 0.22), 0.016 + 0.04 * cos**7
+
+
+def lopsided_pattern(cos_incidence: Field) -> Float[Array, "..."]:
+    """A in ln(light) += A·cos(bearing from the source − magnetic west), in a tropical field.
+
+    That is 35,000 nT with a dip of 20°, and `geomagnetic.lopsidedness_at` scales A to other places.
+    A = 0.087/√(cos⁴(incidence) + 0.001) − 0.06 follows the magnetised plane waves of
+    `training/glow_lopsidedness.py`.
+    """
+    return 0.087 / jnp.sqrt(jnp.square(jnp.square(cos_incidence)) + 0.001) - 0.06

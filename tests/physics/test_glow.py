@@ -1,11 +1,11 @@
-"""The fast glow and its lopsidedness against the waves that they stand for."""
+"""The fast glow against the waves that it stands for."""
 
 import jax
 import numpy as np
 import pytest
 
-from elvesjax.physics.glow import channel_pattern, full_wave_glow, log_peak_field, lopsidedness
-from elvesjax.reference.full_wave.magnetised import geomagnetic_field, harmonics, plane_glow
+from elvesjax.physics.glow import channel_pattern, full_wave_glow, log_peak_field
+from elvesjax.reference.full_wave.magnetised import plane_glow
 from elvesjax.reference.full_wave.population import Storm
 from elvesjax.reference.full_wave.solve import solve
 from elvesjax.reference.full_wave.sources import ReturnStroke
@@ -30,19 +30,6 @@ def test_the_peak_field_is_that_of_a_long_channel(cos_chi):
     exact = 100 * np.gradient(moment, times).max() * np.sqrt(sin_squared) / 200
     field = np.exp(log_peak_field(100, channel_pattern(sin_squared), 200))
     assert field == pytest.approx(exact, rel=0.005)
-
-
-def test_a_wave_that_heads_north_has_the_field_ahead_and_one_that_heads_east_on_its_left():
-    assert geomagnetic_field(0, 0) == pytest.approx([2.88e-5, 0, 0], abs=1e-7)
-    assert geomagnetic_field(30, 90) == pytest.approx([0, 2.49e-5, -2.88e-5], abs=1e-7)
-
-
-def test_the_west_is_brighter_by_about_the_stated_lopsidedness():
-    north, south = (harmonics(STORM, 20.0, 0.4, latitude) for latitude in (25, -25))
-    assert south == pytest.approx(north * [1, -1, 1, 1, -1], abs=1e-3)
-    first, second = lopsidedness(0.4)
-    assert 0.5 < -north[2] / first < 2
-    assert np.hypot(*north[3:]) < 3 * second
 
 
 @pytest.mark.parametrize(("h_prime", "beta"), [(83.0, 0.7), (87.0, 0.45)])

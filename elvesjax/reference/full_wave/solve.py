@@ -14,19 +14,26 @@ from elvesjax.physics import air
 from elvesjax.physics.geometry import LIGHT_SPEED
 from elvesjax.reference.full_wave.fdtd import CELLS, STEPS, Fields, advance
 from elvesjax.reference.full_wave.sources import Discharge
-from elvesjax.reference.full_wave.volume import Volume, ray_to
+from elvesjax.reference.full_wave.volume import Values, Volume, ray_to
 from elvesjax.utils.progress import progress
 
 FLOOR = 70.0  # km; the air below is taken as a vacuum
 _TOPS = (102.0, 110.0, 118.0)  # km; the lowest that no wave reaches is used
 _OPAQUE = 4e8  # electrons per m³
+_BEND_WIDTH = 3.0  # km
 _STRIDES = 8  # between moves of the window
 _WIDTH_STEP = 16.0  # km; each width is compiled once
 _MARGIN = 2.0  # km ahead of the front
 
 
-def slab_top(h_prime: float, beta: float) -> float:
-    opaque = (top for top in _TOPS if air.electron_density(top, h_prime, beta) > _OPAQUE)
+def ambient_density(altitude: Values | float, h_prime: float, beta: float, bend: float) -> Values:
+    """Per m³: Wait's profile, its slope times 1 − `bend` below h′ and 1 + `bend` above."""
+    warp = np.hypot(altitude - h_prime, _BEND_WIDTH) - _BEND_WIDTH
+    return np.asarray(air.electron_density(altitude + bend * warp, h_prime, beta))
+
+
+def slab_top(h_prime: float, beta: float, bend: float = 0.0) -> float:
+    opaque = (top for top in _TOPS if ambient_density(top, h_prime, beta, bend) > _OPAQUE)
     return next(opaque, _TOPS[-1])
 
 
@@ -75,13 +82,19 @@ def march(
 
 
 def solve(
-    source: Discharge, h_prime: float, beta: float, *, reach: float = 600.0, cell: float = 0.125
+    source: Discharge,
+    h_prime: float,
+    beta: float,
+    bend: float = 0.0,
+    *,
+    reach: float = 600.0,
+    cell: float = 0.125,
 ) -> Volume:
-    """The glow out to `reach` km under Wait's profile. Cells are `cell` km by twice that."""
+    """The glow out to `reach` km in `ambient_density`. Cells are `cell` km by twice that."""
     stride, floor = CELLS * cell, 2 * cell * round(FLOOR / cell / 2)
-    layers = round((slab_top(h_prime, beta) - floor) / stride)
+    layers = round((slab_top(h_prime, beta, bend) - floor) / stride)
     centres = floor + 2 * cell * (np.arange(2 * layers) + 0.5)
-    ambient = np.asarray(air.electron_density(centres, h_prime, beta))
+    ambient = ambient_density(centres, h_prime, beta, bend)
     ranges = stride * (np.arange(round(reach / stride)) + 0.5)
     altitudes = floor + stride * (np.arange(layers) + 0.5)
     step = stride / LIGHT_SPEED

@@ -11,20 +11,23 @@ from scipy.integrate import cumulative_trapezoid
 from elvesjax.physics.geometry import LIGHT_SPEED
 
 Values = Float[np.ndarray, "..."]
-STROKE_SPEED = LIGHT_SPEED / 2
+STROKE_SPEED = LIGHT_SPEED / 2  # what a lightning network assumes
 
 
 class ReturnStroke(NamedTuple):
-    """A pulse that climbs from the ground at c/2 and falls linearly to 0 at `length`.
+    """A pulse that climbs from the ground at `speed` times c, and falls linearly to 0 at `length`.
 
-    At the ground it is Heidler's (t/τr)²/(1 + (t/τr)²)·exp(−t/τd). `peak_current` is what a
-    lightning network would state from its far field, some 14% under its own `base_current`.
+    At the ground it is Heidler's (t/τr)²/(1 + (t/τr)²)·exp(−t/τd). A `ramp` rises linearly for τr
+    instead, and then falls as exp(−(t − τr)/τd). `peak_current` is what a lightning network would
+    state from the far field, taking the speed for c/2. By default that is 14% under `base_current`.
     """
 
     peak_current: float = 150.0
     tau_r: float = 5.0
     tau_d: float = 50.0
     length: float = 7.5
+    speed: float = 0.5
+    ramp: bool = False
 
     @property
     def h0(self) -> float:
@@ -37,15 +40,17 @@ class ReturnStroke(NamedTuple):
     @property
     def peak_time(self) -> float:
         times = np.linspace(0, self.tau_r + self.tau_d, 4001)
-        return float(times[self._heidler(times).argmax()])
+        return float(times[self._shape(times).argmax()])
 
     @property
     def duration(self) -> float:
         """How long after its front the wave can still light the air."""
-        return 3 * self.length / LIGHT_SPEED + 4 * self.tau_r + self.tau_d / 2
+        return (1 + 1 / self.speed) * self.length / LIGHT_SPEED + 4 * self.tau_r + self.tau_d / 2
 
-    def _heidler(self, time: Values) -> Values:
+    def _shape(self, time: Values) -> Values:
         time = np.maximum(time, 0)
+        if self.ramp:
+            return np.minimum(time / self.tau_r, np.exp((self.tau_r - time) / self.tau_d))
         return time**2 / (time**2 + self.tau_r**2) * np.exp(-time / self.tau_d)
 
     @property
@@ -56,11 +61,12 @@ class ReturnStroke(NamedTuple):
     def current(self, altitude: Values, time: Values) -> Values:
         # Along the ground the far field is μ0·v/(2π·r) times I less its mean over the last L/v.
         times, step = np.linspace(0, self.peak_time, 501, retstep=True)
-        charge = cumulative_trapezoid(self._heidler(times), dx=step, initial=0)
-        climb = self.length / STROKE_SPEED
+        charge = cumulative_trapezoid(self._shape(times), dx=step, initial=0)
+        speed = self.speed * LIGHT_SPEED
+        climb = self.length / speed
         mean = (charge - np.interp(times - climb, times, charge)) / climb
-        scale = self.peak_current / (self._heidler(times) - mean).max()
-        return scale * (1 - altitude / self.length) * self._heidler(time - altitude / STROKE_SPEED)
+        scale = self.peak_current * STROKE_SPEED / speed / (self._shape(times) - mean).max()
+        return scale * (1 - altitude / self.length) * self._shape(time - altitude / speed)
 
 
 class CloudPulse(NamedTuple):

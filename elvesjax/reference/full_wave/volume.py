@@ -61,6 +61,17 @@ def columns(volume: Volume) -> Columns:
     return moments._replace(delay=moments.delay - distance / LIGHT_SPEED)
 
 
+def duration(volume: Volume, ranges: tuple[float, float] = (150.0, 250.0)) -> float:
+    """The rms duration in µs of one column's light after r/c, echo included: its mean in `ranges`."""
+    near = (ranges[0] <= volume.ranges) & (volume.ranges <= ranges[1])
+    light = volume.light[near].astype(float)
+    distance, _, _ = ray_to(volume.ranges[near, None], volume.altitudes, volume.h0)
+    starts = volume.onsets[near] - distance / LIGHT_SPEED
+    times = starts[..., None] + volume.step * np.arange(light.shape[-1])
+    total, first, second = (((light + 1e-30) * times**power).sum((1, 2)) for power in range(3))
+    return float(np.sqrt(second / total - (first / total) ** 2).mean())
+
+
 def ring_volumes(volume: Volume) -> Float[np.ndarray, "range altitude"]:
     """The m³ of each cell, taken right around the axis."""
     section = (volume.ranges[1] - volume.ranges[0]) * (volume.altitudes[1] - volume.altitudes[0])
