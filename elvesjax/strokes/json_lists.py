@@ -99,11 +99,17 @@ def _records(value: Any, strangers: list[str]) -> Iterator[dict[str, Any]]:
     if nested and not placed:
         inner = list(nested.values())
     if inner:
+        zone = {k: v for k, v in flat.items() if isinstance(v, str) and _is_zone(k)}
         for each in inner:
             for member in each if isinstance(each, list) else [each]:
-                yield from _records(member, strangers)
+                yield from (zone | record for record in _records(member, strangers))
     elif placed:
         yield {key: each for key, each in flat.items() if key not in nested}
+
+
+@lru_cache(maxsize=256)
+def _is_zone(key: str) -> bool:
+    return meaning_of(key, SCHEMA)[0] == "zone"
 
 
 @lru_cache(maxsize=256)

@@ -19,6 +19,7 @@ from elvesjax.utils.timed_table.schema import UNSTATED, Unit
 
 # Only a value in A, or in m, is typically above these.
 _MOST_KILOAMPERES, _LONGEST_AXIS = 1000.0, 50.0
+_FEW = 100  # different values
 _IMPOSSIBLE_CURRENT = 2000.0  # kA
 # Its separator is a semicolon, until a spreadsheet has saved it.
 _BLITZORTUNG = re.compile(r' pos[ "]*([;,\t])[ "]*(-?\d\S*?)[ "]*\1[ "]*(-?\d\S*?)[ "]*\1.*')
@@ -88,7 +89,7 @@ def _check_latitudes(rows: Rows) -> None:
 def _typical(values: Column) -> float:
     """The median size, or NaN. A fill value counts at most once, however often it stands."""
     sizes = np.unique(abs(values[np.isfinite(values) & (values != 0)]))
-    if len(sizes) <= 2:  # too few to outvote a fill value such as −8888 or −10000
+    if len(sizes) <= _FEW:  # too few to outvote fill values such as −8888 or −10000
         sizes = np.array([s for s in sizes if not re.fullmatch(r"(\d)\1{2,}|10{3,}", f"{s:.0f}")])
     return float(np.quantile(sizes, 0.5, method="lower")) if sizes.size else np.nan
 

@@ -29,7 +29,8 @@ def decoded(content: Iterable[bytes]) -> Iterator[str]:
         if "\0" in text:
             raise ElvesError("it is not text, or it is damaged.")
         if not text.isascii():
-            text = text.replace("−", "-").replace("\xa0", " ").replace("\u202f", " ")
+            text = text.replace("−", "-").replace("\u2013", "-")
+            text = text.replace("\xa0", " ").replace("\u202f", " ")
         if text := text.replace("\ufeff", "").rstrip("\x1a"):
             yield text
 

@@ -184,6 +184,10 @@ def test_sets_on_either_side_that_disagree_get_a_warning_and_a_sigma_that_covers
         "date,UTC,yaw,pitch,roll\n2020-09-13,12:26:39,-4,-3,.5\n2020-09-13,12:26:41,-5,-2,.5\n",
         "t,yaw_rate,yaw (rate),yaw,pitch,roll\n1600000017,1,1,-4,-3,.5\n1600000019,1,1,-5,-2,.5\n",
         "t,yaw,pitch,roll\n1600000017,-4,-3,.5\nt,roll,pitch,yaw\n1600000019,.5,-2,-5\n",
+        "# t roll pitch yaw, in degrees\n1600000017 .5 -3 -4\n1600000019 .5 -2 -5\n",
+        "# t roll pitch yaw flag\n1600000017 .5 -3 -4\n1600000019 .5 -2 -5\n",
+        "# GPS time, 18 s ahead of UTC\n1600000017 -4 -3 .5\n1600000019 -5 -2 .5\n",
+        "# Time series of attitude\n1600000017 -4 -3 .5\n1600000019 -5 -2 .5\n",
         "1600000017,-4,-3,.5\n1600000018,-999,-999,-999\n1600000019,-5,-2,.5\n",
         "gps_unix,yaw,pitch,roll\n1600000017,-4,-3,0.5\n1600000019,-5,-2,0.5\n",
         "Attitude\nRoll (deg);Pitch;Yaw;GPS_unix\n0,5;-2;-5;1600000019\n0,5;-3;-4;1600000017\n",
@@ -202,6 +206,35 @@ def test_attitude_files(text, tmp_path):
             file["att"].extend(columns | {"roll": [0.5, 0.5]})
     times, angles = read_attitude(path).attitude
     assert (times.tolist(), angles.tolist()) == ([NOW - 1, NOW + 1], [[-4, -3, 0.5], [-5, -2, 0.5]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# angles in radians\nt,yaw,pitch,roll\n{}\n",
+        "# yaw, pitch and roll are in rad\n{}\n",
+        "# t,yaw,pitch,roll\n# units: rad\n{}\n",
+        "# t yaw pitch roll, in radians\n{}\n",
+        "t,yaw,pitch,roll,unit\n{},rad\n",
+    ],
+)
+def test_radians_count_wherever_they_are_stated(text, tmp_path):
+    path = written(tmp_path, text.format("1600000018,-0.0698132,-0.0523599,0.0087266"))
+    assert read_attitude(path).attitude.angles[0] == pytest.approx([-4, -3, 0.5], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("header", "cause"),
+    [
+        ("# t R P Y", "may be a header"),
+        ("# the angles are roll pitch yaw", "may be a header"),
+        ("t yaw rate pitch rate roll rate", "may be a header"),
+        ("# angles in mrad", "is not understood"),
+    ],
+)
+def test_the_station_s_layout_is_not_assumed_against_a_header(header, cause, tmp_path):
+    with pytest.raises(UsageError, match=cause):
+        read_attitude(written(tmp_path, f"{header}\n1600000018 0.5 -3 -4\n"))
 
 
 def test_attitude_in_radians(tmp_path):

@@ -19,6 +19,7 @@ from elvesjax.utils.text_blocks import decoded, whole_lines
 TIME = datetime(2020, 9, 3, 7, 15, 2, 250114, UTC).timestamp()
 AT = "2020-09-03 07:15:02.250114"
 ISO = AT.replace(" ", "T")
+MOSCOW = "2020-09-03 10:15:02.250114"
 
 
 @pytest.fixture
@@ -74,6 +75,21 @@ def only_stroke(reading):
         f'time,lat,lon\n"{TIME:,.6f}",-4.25,-101.5\nTotal,-4.25,-101.5',
         f'"{AT} pos","-4.25","-101.5","0 str","0.00 dev"',
         f"time,timestamp,lat,lon\n{AT[:19]},{TIME:.6f},-4.25,-101.5",
+        f"# All times MSK\ntime,lat,lon\n{MOSCOW},-4.25,-101.5",
+        f"# times are local (UTC+3)\ntime,lat,lon\n{MOSCOW},-4.25,-101.5",
+        f"# time,lat,lon\n# tz=+03:00\n{MOSCOW},-4.25,-101.5",
+        f"# UTC+3\n{MOSCOW} -4.25 -101.5",
+        f"# Export time: 2020-09-04 10:00:00 MSK\ntime,lat,lon\n{AT},-4.25,-101.5",
+        f"# Local storms, with current in Brazil\ntime,lat,lon\n{AT},-4.25,-101.5",
+        f"# time, lat and lon of strokes\n{AT} -4.25 -101.5 14.0 7",
+        f"time_utc_plus_3,lat,lon\n{MOSCOW},-4.25,-101.5",
+        "time (UTC\u20133),lat,lon\n2020-09-03 04:15:02.250114,-4.25,-101.5",
+        f"time,lat,lon,time_system\n{MOSCOW},-4.25,-101.5,MSK",
+        "year,month,day,hour_JST,min,sec,lat,lon\n2020,9,3,16,15,2.250114,-4.25,-101.5",
+        json.dumps({"tz": "+03:00", "strokes": [{"time": MOSCOW, "lat": -4.25, "lon": -101.5}]}),
+        f"# longitudes are degrees west\ntime,lat,lon\n{AT},-4.25,101.5",
+        f"# lon in degrees west\ntime,lat,lon (°E)\n{AT},-4.25,-101.5",
+        f"time,lat,lon,hemisphere,lat_min\n{AT},-4.25,-101.5,SW,-5",
     ],
 )
 def test_units_zones_and_hemispheres_count(text, read):
@@ -99,6 +115,52 @@ def test_units_zones_and_hemispheres_count(text, read):
 def test_a_label_that_is_not_understood_is_refused_by_name(header, cause, read):
     with pytest.raises(ElvesError, match=cause):
         read(f"{header}\n{AT},-4.25,-61.5,12\n")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (f"time,lat,lon,hemisphere\n{AT},4.25,61.5,SW", "'hemisphere' is not understood"),
+        (f"time,lat,lat_sign,lon\n{AT},4.25,-1,61.5", "'lat_sign' is not understood"),
+        (f"time,lat_deg,lat_min,lon_deg,lon_min\n{AT},-4,15,-61,30", "'lat_min' is not understood"),
+        (f"time_utc3,lat,lon\n{AT},4.25,61.5", "'time_utc3' is not in UTC"),
+        (f"# Moscow time\ntime,lat,lon\n{AT},4.25,61.5", "'# Moscow time' is not in UTC"),
+        (f"# current in 0.1 kA\ntime,lat,lon,current\n{AT},4,61,300", "unit of its column 'current"),
+        (f"time,lat,lon,current\n{AT},4,61,30 kA\n{AT},5,61,900 A", "both kA and A"),
+        (f"time,lat,lon,unit,current\n{AT},4,61,kA,30\n{AT},5,61,A,900", "both A and kA"),
+        (f"# time,Laenge,Breite,r,n\n{AT},61.5,4.25,14,7", "may be a header"),
+        (f"time,lat,lon\n{AT},4,61\nZeit,Laenge,Breite\n{AT},61,4", "line 3 .* second header"),
+    ],
+)  # fmt: skip
+def test_what_else_could_change_the_values_is_not_passed_over(text, cause, read):
+    with pytest.raises(ElvesError, match=cause):
+        read(text + "\n")
+
+
+def test_a_column_that_may_be_a_zone_gets_a_warning_with_its_cure(read):
+    text = f"time,offset,lat,lon\n{MOSCOW},3,-4.25,-101.5\n"
+    assert "name it 'utc_offset'" in read(text).notes[0]
+    only_stroke(read(text.replace("offset", "utc_offset")))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "# time zone: {zone}\n# current in {unit}\ntime,lat,lon,current\n",
+        "time,lat,lon,current\n{zone},deg,deg,{unit}\n",
+    ],
+)
+def test_joined_files_with_one_header_keep_their_own_units_and_zones(form, read):
+    text = form.format(zone="UTC", unit="kA") + f"{AT},4,61,-0.9\n"
+    text += form.format(zone="MSK", unit="A") + f"{MOSCOW},5,61,-900\n"
+    strokes = read(text).strokes
+    assert strokes.time == pytest.approx([TIME] * 2, abs=1e-6, rel=0)
+    assert strokes.peak_current == pytest.approx([-0.9] * 2)
+
+
+def test_a_fill_value_for_a_latitude_spoils_only_its_row(read):
+    reading = read(f"time,lat,lon\n{AT},-99.99,-99.99\n{AT},4,61\n")
+    assert reading.strokes.latitude.tolist() == [4] and "line 2" in reading.notes[0]
 
 
 def test_a_time_under_an_unknown_word_gets_a_warning(read):
@@ -171,6 +233,7 @@ def test_wwlln_columns_that_could_be_either_way_round_get_a_warning_with_its_cur
     [
         ("-9999 -9999 -130", [np.nan, np.nan, -130]),
         ("-8888 -8888 -8888 -130", [np.nan] * 3 + [-130]),
+        ("-8888 -7777 -130", [np.nan, np.nan, -130]),
         ("-999 999.9 -32768", [np.nan] * 3),
         ("-10000 -10000", [np.nan] * 2),
         ("-130000 -9999 21400", [-130, np.nan, 21.4]),

@@ -26,6 +26,9 @@ NUMBER = re.compile(r"([NSEW] ?)?[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)? ?°? ?(
 
 _HEMISPHERE = re.compile("[nsew]|north|south|east|west", re.I)
 _HOURS = re.compile(r"[+-]\d\d?")
+_OF_ZONE = re.compile("zone|offset|time.?(sys|scale|ref|base|standard)", re.I)
+_SIDE = re.compile("(lat|lon)(g|g?itude)?(dir|hem|sign|ref).*|hemispheres?|quadrant")
+_MINUTES = re.compile("(lat|lon)(g|g?itude)?(arc)?min(ute)?s?")
 _UNIT, _HALF_DAY = re.compile("k?A"), re.compile("[ap]m", re.I)
 
 
@@ -125,14 +128,38 @@ def by_labels(labels: Sequence[str], rows: Sample, schema: Schema) -> Columns:
             if units[name] == UNSTATED:
                 units[name] = _unit_in_cells(at[name], rows, quantity.units)
         elif name in schema.required:
-            raise _missing(name, labels)
+            raise _missing(name, labels, f", with values in {quantity.units[0].name}")
+    _check_left_out(labels, rows, at, schema)
     return Columns(list(labels), _time_columns(labels, names, rows) | at, units)
 
 
-def _missing(name: str, labels: Sequence[str]) -> ElvesError:
+def _check_left_out(
+    labels: Sequence[str], rows: Sample, at: dict[str, int], schema: Schema
+) -> None:
+    """Refuse a column that holds a coordinate's side or its minutes, and would be left out."""
+    for column, label in enumerate(labels):
+        if column in at.values() or not _filled(rows, column):
+            continue
+        plain = flattened(label)
+        names = [name for name in schema.required if schema.quantities[name].hemispheres]
+        names = [name for name in names if plain.startswith(name[:3])] or names
+        cells = [cell for name in names for cell in _filled(rows, at[name])]
+        signed = any(re.search("^-|[NSEW]", cell) for cell in cells)
+        signed |= all(f"{name} hemisphere" in at for name in names)
+        whole = not any(re.search(r"[.,]\d*[1-9]", cell) for cell in cells)
+        if cells and (
+            whole if _MINUTES.fullmatch(plain) else _SIDE.fullmatch(plain) and not signed
+        ):
+            raise ElvesError(
+                f"its column {label!r} is not understood. Remove it, and give the "
+                f"{' and the '.join(names)} in decimal degrees, negative to the south and the west."
+            )
+
+
+def _missing(name: str, labels: Sequence[str], unit: str = "") -> ElvesError:
     listed = ", ".join(dict.fromkeys(filter(None, labels)))[:200]
     return ElvesError(
-        f"none of its columns {listed} is a {name}. Name the column that holds it {name!r}."
+        f"none of its columns {listed} is a {name}. Name the column that holds it {name!r}{unit}."
     )
 
 
@@ -153,7 +180,13 @@ def _unit_in_cells(column: int, rows: Sample, units: Sequence[Unit]) -> Unit:
     """The unit that follows the numbers, in their own cells or in the next."""
     own = {re.sub(r"^[-+\d., ]*", "", cell) for cell in _filled(rows, column)}
     written = own | set(_filled(rows, column + 1))
-    return next((unit for unit in units if unit.name and unit.name in written), UNSTATED)
+    found = [unit for unit in units if unit.name and unit.name in written]
+    if len(found) > 1:
+        raise ElvesError(
+            f"its column {column + 1} is in both {found[0].name} and {found[1].name}. Give all "
+            "rows one unit."
+        )
+    return found[0] if found else UNSTATED
 
 
 def _time_columns(labels: Sequence[str], names: Sequence[str], rows: Sample) -> dict[str, int]:
@@ -180,7 +213,7 @@ def _time_columns(labels: Sequence[str], names: Sequence[str], rows: Sample) -> 
             at["date"] = min(dates, key=lambda c: (c != last - 1, names[c] != "date"))
         if _holds(rows, last + 1, _HALF_DAY):
             at["half of the day"] = last = last + 1
-    likely = [c for c in every if c == last + 1 or re.search("zone|offset", labels[c], re.I)]
+    likely = [c for c in every if c == last + 1 or _OF_ZONE.search(labels[c])]
     signed = [c for c in every if flattened(labels[c]) == "zone" and _holds(rows, c, _HOURS)]
     if zones := [c for c in likely if _holds_zones(rows, c)] + signed:
         at.setdefault("zone", zones[0])

@@ -9,14 +9,17 @@ from typing import NamedTuple
 from elvesjax.errors import ElvesError
 from elvesjax.utils.timed_table.columns import NUMBER, Columns, aligned, by_labels, guessed
 from elvesjax.utils.timed_table.dates import CLOCK, STAMP
+from elvesjax.utils.timed_table.remarks import statements, with_stated_units
 from elvesjax.utils.timed_table.schema import Schema, meaning_of
 
 SPACES = " "  # as a separator, any run of white space
 COMMENTS = ("#", "%", "//")
 
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
-_SAMPLE = 2000  # lines
+_RATE = re.compile(r" rate\b", re.I)
+_SAMPLE, _MOST_COMMENTS = 2000, 100  # lines
 _DATA = re.compile(r"\d:\d\d:\d|\d[.,]\d{3}|\d{9}")  # which a header has only within brackets
+_PROSE = re.compile(r"\b(and|are|is|of|the|by|from|for|with|zone|series)\b", re.I)
 _STARTS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[+-]?\d""")
 
 
@@ -29,6 +32,7 @@ class Layout(NamedTuple):
     header: str  # its line, or "" if there is none
     source: str = ""  # without a header: the name of the layout
     note: str = ""
+    remarks: Sequence[str] = ()  # the other lines above the rows
 
     def header_line(self, labels: Sequence[str]) -> str:
         """A first line that gives the columns these labels."""
@@ -89,6 +93,8 @@ def _label_choices(line: str) -> Iterator[list[str]]:
         yield cells_of(line, separator)
     # A unit belongs to the word before it, and may have spaces of its own.
     line = re.sub(r"(?<=peak) (?=current)", "_", plain_spaces(line + "\n"), flags=re.I)
+    if len(_RATE.findall(line)) > 1:
+        line = _RATE.sub("_rate", line)
     yield re.findall(r"(?:\s*\(.*?\)|\s*\[.*?\]|\S)+", line)
 
 
@@ -98,7 +104,7 @@ def header_labels(line: str, schema: Schema) -> list[str] | None:
     def named(labels: Sequence[str]) -> int:
         return len({meaning_of(label, schema)[0] for label in labels} & {*schema.required})
 
-    if _DATA.search(re.sub(r"\(.*?\)|\[.*?\]", "", line)):
+    if _DATA.search(_unbracketed(line)):
         return None
     choices = [each for each in _label_choices(line) if len(each) > 2]
     labels = max(choices, key=named, default=[])
@@ -124,12 +130,39 @@ def next_header(text: str, schema: Schema, layout: Layout) -> int:
         pattern = rf"^(?![^\n(\[]*(?:{_DATA.pattern})).*(?:{'|'.join(hints)}).*"
         width = len(layout.columns.labels)
         for found in re.finditer(pattern, text, re.M | re.I):
+            start = _start_of_comments(text, found.start())
             if found[0] == layout.header:
+                if _says_more(text, start, found.end(), schema, layout):
+                    return start
                 continue
             unknown = _is_unknown_header(found[0], schema, layout.separator, width)
             if unknown or header_labels(found[0], schema):
-                return found.start()
+                return start
     return len(text)
+
+
+def _start_of_comments(text: str, start: int) -> int:
+    """Where the comments begin that stand just above the line at `start`."""
+    for _ in range(_MOST_COMMENTS):
+        above = text.rfind("\n", 0, max(start - 1, 0)) + 1
+        if not start or not _is_comment(text[above:start]):
+            break
+        start = above
+    return start
+
+
+def _says_more(text: str, start: int, end: int, schema: Schema, layout: Layout) -> bool:
+    """Whether a repeated header, which ends at `end`, comes with other units or another zone."""
+    lines = text[start:end].split("\n")[:-1]
+    for line in text[end + 1 : end + 2000].split("\n")[:-1]:
+        if _is_comment(line):
+            lines.append(line)
+            continue
+        units = len(cells_of(line, layout.separator)) > 2 and not _DATA.search(line)
+        if units and line not in (layout.header, *layout.remarks):
+            return True
+        break
+    return not statements(lines, schema) <= statements(layout.remarks, schema)
 
 
 def _first_table(lines: Sequence[str], schema: Schema) -> Sequence[str]:
@@ -172,11 +205,39 @@ def _header(
         } >= {*schema.required}
         # A title or a comment may speak of the quantities without being a header.
         if _is_comment(line) or len(cells_of(line, separator)) < 3:
-            if placed and len(labels) == width:
+            fits = len(labels) == width or names[0] in ("time", "date", "year")
+            if placed and fits and not _PROSE.search(" ".join(map(_unbracketed, labels[:width]))):
                 return line, labels
         elif placed or len(labels) == width or separator != SPACES:
             return line, labels
     return "", []
+
+
+def _unbracketed(text: str) -> str:
+    return re.sub(r"\(.*?\)|\[.*?\]", "", text)
+
+
+def _check_comments(
+    remarks: Sequence[str], labels: Sequence[str], separator: str, schema: Schema
+) -> None:
+    """A network's layout is not assumed under a remark that seems to give another."""
+    assumed = [name for name in labels if name in schema.required]
+    for line in remarks[-_MOST_COMMENTS:]:
+        if statements([line], schema):
+            continue
+        for cells in _label_choices(line):
+            names = [meaning_of(cell, schema)[0] for cell in cells]
+            order = [name for name in names if name in schema.required]
+            words = not any(re.search(r"\d|[:=]", _unbracketed(cell)) for cell in cells)
+            fits = len(labels) - ("date" in labels) <= len(cells) <= len(labels)
+            header = words and fits and not _PROSE.search(line)
+            header &= names[0] in ("time", "date", "year")
+            if order != assumed and (header or sorted(order) == sorted(assumed)):
+                raise ElvesError(
+                    f"its line {line.strip()[:80]!r} may be a header, but is not understood. "
+                    "Replace it with a line that names each column. In the usual order, that is "
+                    f"`{_header_line(labels, separator)}`."
+                )
 
 
 def find_layout(text: str, schema: Schema, earlier: Layout | None = None) -> Layout | None:
@@ -201,6 +262,9 @@ def find_layout(text: str, schema: Schema, earlier: Layout | None = None) -> Lay
     first = next(number for number, row in rows.items() if len(row) == width)
     sample = [row for row in rows.values() if len(row) == width]
     header, labels = _header(lines[:first], sample, separator, schema)
+    # A header with more words than there are columns may end in a remark.
+    longer = _is_comment(header) and len(labels) > width
+    remarks = [line for line in lines[:first] if line != header or longer]
     source = note = ""
     if header:
         first = lines.index(header) + 1
@@ -214,12 +278,15 @@ def find_layout(text: str, schema: Schema, earlier: Layout | None = None) -> Lay
         labels = list(proposal)
         if not source:
             raise _unknown_layout(lines[min(rows)], labels, separator, schema, note)
+        _check_comments(remarks, labels, separator, schema)
     sample = [row + [""] * (len(labels) - width) for row in sample]
+    labels = with_stated_units(labels, sample, remarks, schema)
     columns = by_labels(labels, sample, schema)
     cells = [row[columns.at[name]] for row in sample for name in schema.required]
     cells += (re.sub(r",\d{3}\b", "", row[columns.at[n]]) for row in sample for n in columns.units)
     decimal = "," if any(re.search(r"\d,\d", cell) for cell in cells) else "."
-    return Layout(separator, decimal, columns, sample, list(lines[:first]), header, source, note)
+    preamble = list(lines[:first])
+    return Layout(separator, decimal, columns, sample, preamble, header, source, note, remarks)
 
 
 def _unknown_layout(

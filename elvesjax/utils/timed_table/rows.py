@@ -29,6 +29,7 @@ from elvesjax.utils.timed_table.times import TEXT_COLUMNS, Times, read_times, ti
 Note = Callable[[str], None]  # takes a warning about the file
 
 _MOST_UNREADABLE = 0.1  # of the rows; with more, the layout itself is in doubt
+_NO_LATITUDE = (99, 99.9, 99.99, 99.999, 99.9999)  # fill values
 _COMMENT = re.compile(r'^[ \t"]*(#(?![A-Z/0]+[!?]|N/A|#)|%|//).*', re.M)
 
 
@@ -86,6 +87,7 @@ def read_timed_rows(
         if (untimed := np.flatnonzero(~timed)).size:
             lines = text.split("\n")
             bad[untimed] = [_is_meant_as_row(lines[row], complete[row]) for row in untimed]
+            _check_no_header(lines, untimed[untimed < _last(sound)], layout, line, unit)
         if bad.any() and not unreadable.count:
             row = bad.argmax()
             wrong = schema.required[np.isinf(required[:, row]).argmax()] if timed[row] else "time"
@@ -110,6 +112,27 @@ def read_timed_rows(
     ):
         if faults.count:
             note(what.format(faults))
+
+
+def _last(marks: Bool[np.ndarray, " row"]) -> int:
+    return int(np.flatnonzero(marks).max(initial=0))
+
+
+def _check_no_header(
+    lines: Sequence[str], rows: Iterable[int], layout: Layout, start: int, unit: str
+) -> None:
+    """Among the rows, a word over every column is a header, though none of them is known."""
+    for row in rows if layout.separator != SPACES else ():
+        line = lines[row]
+        if re.search(r"\d", line) or line in layout.remarks or _COMMENT.match(line):
+            continue
+        cells = cells_of(line, layout.separator)
+        words = {cell for cell in cells if cell not in MISSING and re.search(r"\w", cell)}
+        if len(words) == len(cells) == len(layout.columns.labels):
+            raise ElvesError(
+                f"{unit} {start + row} ({line.strip()[:90]!r}) is a second header, which is not "
+                "understood. Use the words of the first, or remove it if the columns are the same."
+            )
 
 
 def _is_meant_as_row(line: str, complete: bool) -> bool:
@@ -157,9 +180,10 @@ def _check_hemispheres(layout: Layout) -> None:
     """Under `longitude (°W)`, some people write −61.5 for 61.5° west."""
     for name, unit in layout.columns.units.items():
         if unit.factor < 0 and all(row[layout.columns.at[name]][:1] == "-" for row in layout.rows):
+            label = f"{name} ({'north' if 'south' in unit.name else 'east'})"
             raise ElvesError(
                 f"its column {layout.columns.label(name)!r} counts {unit.name}, but its values are "
-                f"all negative. If the minus sign only repeats that, name the column {name!r}."
+                f"all negative. If the minus sign only repeats that, name the column {label!r}."
             )
 
 
@@ -245,5 +269,8 @@ def _values(table: pd.DataFrame, layout: Layout, schema: Schema) -> dict[str, Co
             own = numbers(cells, layout.decimal) * unit.factor
         else:
             continue
-        values[name] = np.where(is_fill(own / unit.factor), np.nan, own)
+        fill = is_fill(own / unit.factor)
+        if "north" in quantity.hemispheres:
+            fill |= np.isin(abs(own), _NO_LATITUDE)
+        values[name] = np.where(fill, np.nan, own)
     return values

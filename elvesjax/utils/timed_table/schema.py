@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from elvesjax.utils.timed_table.zones import label_words
+from elvesjax.utils.timed_table.zones import ABBREVIATION, label_words
 
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 # In seconds. The last is Vaisala's count of nanoseconds within the millisecond.
@@ -66,7 +66,7 @@ _TIMES = {
     "year": "year|yr|yyyy",
     "month": "month|mon?",
     "day": "day|dd",
-    "hour": "hours?(utc)?|hr|hh",
+    "hour": f"(hours?|hr|hh)({ABBREVIATION})?",
     "minute": "minutes?|min",
     "second": "seconds?|sec|ss",
     "millisecond": "milliseconds?|msec|ms",

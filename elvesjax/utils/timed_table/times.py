@@ -18,14 +18,12 @@ from elvesjax.utils.timed_table.dates import (
     time_format,
 )
 from elvesjax.utils.timed_table.layout import Layout
-from elvesjax.utils.timed_table.schema import CALENDAR, FRACTIONS
+from elvesjax.utils.timed_table.remarks import zone_remark
+from elvesjax.utils.timed_table.schema import CALENDAR, FRACTIONS, flattened
 from elvesjax.utils.timed_table.zones import label_words, may_name_a_zone, not_utc, zone_in
 
 _STAMP_PARTS = ("date", "time", "half of the day")
 TEXT_COLUMNS = (*_STAMP_PARTS, "zone")
-_ZONE_REMARK = re.compile(
-    r"(?:time ?zone\b|\btimes? (?:(?:are|is) (?:given )?)?in\b)\W*?(.*)", re.I
-)
 
 
 class Times(NamedTuple):
@@ -57,14 +55,28 @@ def times_of(layout: Layout, near: list[float], gps: bool) -> Times:
     if zone is None and "zone" not in at:
         plain = [re.sub("gps", "", label, flags=re.I) if gps else label for label in labels]
         stated = [zone_in(a, f"its column {b!r}") for a, b in zip(plain, labels, strict=True)]
-        for line in layout.preamble:
-            if line != layout.header and (remark := _ZONE_REMARK.search(line)):
-                text = re.sub("gps", "", remark[1], flags=re.I) if gps else remark[1]
-                stated.append(zone_in(re.split(r"[,;]|\. ", text)[0], f"its line {line[:60]!r}"))
+        for line in layout.remarks:
+            of_gps = gps and "gps" in line.lower()  # as in: GPS time, 18 s ahead of UTC
+            if not (of_gps or any(stated)) and (remark := zone_remark(line)):
+                stated.append(zone_in(remark, f"its line {line[:60]!r}"))
         zone = next(filter(None, stated), None)
         if zone is None and (strange := [a for a in plain if may_name_a_zone(a)]):
             notes.append(f"its column {strange[0]!r} was taken to be in UTC.")
+        if zone is None and (hours := _possible_offset(layout)):
+            notes.append(
+                f"its times were taken to be in UTC. If its column {hours!r} has their hours ahead "
+                "of UTC, name it 'utc_offset'."
+            )
     return Times(found, step, fractions, zone, tuple(filter(None, notes)))
+
+
+def _possible_offset(layout: Layout) -> str | None:
+    """The label of a column that may hold a zone's hours, or may as well hold something else."""
+    for column, label in enumerate(layout.columns.labels):
+        hours = (re.fullmatch(r"[+-]?(0?\d|1[0-4])([.,]\d+)?", row[column]) for row in layout.rows)
+        if re.fullmatch("zone|(time)?offset(h|hours)?", flattened(label)) and all(hours):
+            return label
+    return None
 
 
 def read_times(table: pd.DataFrame, layout: Layout, times: Times) -> Column:

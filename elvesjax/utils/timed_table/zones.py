@@ -20,8 +20,9 @@ _UNCLEAR = (
     *("cet", "eet", "wet", "mez", "est", "cst", "cdt", "mst", "pst", "ast", "ist", "bst", "aest"),
     *("nzst", "lt", "lst", "local", "localtime", "solar", "gps", "tai", "j2000"),
 )
+ABBREVIATION = "|".join(sorted([*_HOURS, *_UNCLEAR], key=len, reverse=True))
 OFFSET = r"(?:utc?|gmt)? ?[+-]\d\d?(?::?\d\d)?"
-ZONE = "|".join([OFFSET, *sorted([*_HOURS, *_UNCLEAR], key=len, reverse=True)])
+ZONE = f"{OFFSET}|{ABBREVIATION}"
 _REGION = re.compile(
     r"(Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific|US|Etc)(/[\w+-]+){1,2}"
 )
@@ -52,6 +53,10 @@ def is_zone(cell: str) -> bool:
 
 def zone_in(text: str, where: str) -> tzinfo | None:
     """The zone that `text` states, or None. `where` starts the refusal of one that is unclear."""
+    for word, sign in (("plus", "+"), ("minus", "-")):
+        text = re.sub(rf"(utc|gmt)[ _]?{word}[ _]?", rf"\1{sign}", text, flags=re.I)
+    if re.search(r"(utc|gmt)[ _]?[pm]?0?[1-9]\d?(?!\d)", text, re.I):  # its sign is lost
+        raise not_utc(where)
     if region := _REGION.search(text):
         with suppress(ZoneInfoNotFoundError, ValueError):
             return ZoneInfo(region[0])
@@ -71,6 +76,17 @@ def zone_in(text: str, where: str) -> tzinfo | None:
     if offset or region or strange or len(known) > 1 or set(words) & set(_UNCLEAR):
         raise not_utc(where)
     return (timezone(timedelta(hours=hours)) if (hours := known.pop()) else UTC) if known else None
+
+
+def zone_named_in(prose: str) -> str | None:
+    """The words of a sentence that name a time zone, whether or not they tell its offset."""
+    capitals = "|".join(word.upper() for word in (*_HOURS, *_UNCLEAR) if len(word) > 2)
+    offset = r"(?i:(?:utc|gmt) ?[+-] ?\d[\d:.]*|(?<![\w:])[+-]\d\d:\d\d)"
+    for pattern in (offset, _REGION.pattern, rf"\b(?!GPS)({capitals})\b", r"(?i)\blocal\b"):
+        if found := re.search(pattern, prose):
+            return found[0].rstrip(".:")
+    places = re.findall(r"(\w+) time\b", prose, re.I)
+    return next((word for word in places if word.lower() in _places()), None)
 
 
 @cache
