@@ -57,6 +57,7 @@ def table_of(path: Path, rows: list[Row]) -> tuple[Float[np.ndarray, "row column
 
 def numbers_of(path: Path, rows: list[Row]) -> Float[np.ndarray, "row column"]:
     _check_decimal_mark(path, rows)
+    _check_one_mark(path, rows)
     width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     return np.stack([row_numbers(path, row, width) for row in rows])
 
@@ -129,6 +130,22 @@ def _check_decimal_mark(path: Path, rows: list[Row]) -> None:
             f"line {marked[0][0]} of {path} has {marked[0][1]!r} among whole numbers, which may be "
             "thousands or a fraction. Save the table without thousands separators."
         )
+
+
+def _check_one_mark(path: Path, rows: list[Row]) -> None:
+    """Refuse 30,000 in a table whose decimal mark is a point, and 30.000 where it is a comma."""
+    texts = ["\t".join(row.cells) for row in rows]
+    if not all(any(mark in text for text in texts) for mark in ".,"):
+        return
+    marked = [(row.line, cell) for row in rows for cell in row.cells if re.search("[.,]", cell)]
+    for mark, other in (".,", ",."):
+        own = [(line, cell) for line, cell in marked if mark in _without_thousands(cell)]
+        decimal = any(other in _without_thousands(cell) for _, cell in marked)
+        if own and decimal and all(_GROUPED.fullmatch(cell) for _, cell in own):
+            raise ElvesError(
+                f"line {own[0][0]} of {path} has {own[0][1]!r}, where other numbers have {other!r} "
+                "as their decimal mark. Save the table without thousands separators."
+            )
 
 
 def _without_thousands(cell: str) -> str:

@@ -11,6 +11,13 @@ def test_a_spoilt_first_row_is_refused_and_not_skipped(cell, tmp_path):
         read_table(tmp_path / "table.csv")
 
 
+@pytest.mark.parametrize("cells", [("10.5", "30,000"), ("10,5", "30.000")])
+def test_thousands_are_not_taken_for_a_fraction_beside_another_decimal_mark(cells, tmp_path):
+    (tmp_path / "table.csv").write_text("time;current\n0;0\n{};{}\n40;0\n".format(*cells))
+    with pytest.raises(ElvesError, match=r"line 3 .* without thousands"):
+        read_table(tmp_path / "table.csv")
+
+
 def test_comments_titles_and_headers_are_skipped(tmp_path):
     (tmp_path / "table.csv").write_text("# 1, 2\nRun 7\ntime,current\n-20,0\n0,30.5\n40,0\n")
     table, header = read_table(tmp_path / "table.csv")
