@@ -47,11 +47,15 @@ def reconstruct(*words):
 
 
 def start(fault, *words):
+    return launch(fault, "reconstruct", *words, "--out", "out")
+
+
+def launch(fault, *words):
     program = f"import sys, {quick_command.__name__} as quick; sys.exit(quick.run(*sys.argv[1:]))"
-    call = [sys.executable, "-c", program, fault, "reconstruct", *words]
+    call = [sys.executable, "-c", program, fault, *words]
     root = {"PYTHONPATH": str(Path(__file__).parents[2])}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen([*call, "--out", "out"], env=os.environ | root, text=True, **pipes)
+    return subprocess.Popen(call, env=os.environ | root, text=True, **pipes)
 
 
 def ending(process):
@@ -62,6 +66,22 @@ def ending(process):
         process.kill()
     assert "Traceback" not in errors, errors
     return process.returncode, errors
+
+
+@pytest.fixture(params=["here", pytest.param("apart", marks=pytest.mark.slow)])
+def command(request, capsys):
+    """Run a command in this process or in its own, for its exit code, its output and its errors."""
+
+    def run(*words):
+        if request.param == "here":
+            capsys.readouterr()
+            return main(words), *capsys.readouterr()
+        with launch("none", *words) as process:
+            output, errors = process.communicate(timeout=150)
+        assert "Traceback" not in errors, errors
+        return process.returncode, output, errors
+
+    return run
 
 
 def table(name="catalogue.csv", folder=OUT):
@@ -133,12 +153,12 @@ def test_a_file_that_kills_its_workers_is_an_error_and_the_others_are_kept():
     assert ([row["status"] for row in table()], agreed()) == (["ok", "error"], [100])
 
 
-def test_a_rerun_without_an_elve_removes_the_result_and_one_that_fails_does_not():
+def test_a_rerun_without_an_elve_removes_the_result_and_one_that_fails_does_not(command):
     reconstruct("a.h5")
     assert reconstruct("a.h5", "--camera", "tus") == 1
     assert ([row["status"] for row in table()], agreed()) == (["error", "ok"], [100])
     np.save("all.npy", np.ones((48, 48)) - np.eye(48)[0] * np.eye(48)[:, :1])
-    assert reconstruct("a.h5", "--mask", "all.npy") == 0
+    assert command("reconstruct", "a.h5", "--mask", "all.npy", "--out", "out")[0] == 0
     assert ([row["status"] for row in table()], agreed()) == (["no_elve"], [])
 
 
@@ -155,13 +175,13 @@ def test_a_rerun_does_only_what_has_changed(fits, capsys):
 
 
 @pytest.mark.parametrize("damage", [lambda b: b[:-9000], lambda b: b[:200] + bytes(900) + b[1100:]])
-def test_a_damaged_result_is_named_by_match_and_made_again(damage, capsys):
+def test_a_damaged_result_is_named_by_match_and_made_again(damage, command):
     reconstruct("a.h5")
     saved = OUT / "a_0-128.nc"
     saved.write_bytes(damage(saved.read_bytes()))
     write_list(Path("list.txt"), make_strokes("GLD360", [1.6e9], [0.0], [0.0], -100))
-    assert main(["match", "out", "--strokes", "list.txt"]) == 1
-    assert "a_0-128.nc is damaged" in capsys.readouterr().err
+    code, _, errors = command("match", "out", "--strokes", "list.txt")
+    assert code == 1 and "a_0-128.nc is damaged" in errors
     assert (reconstruct("a.h5"), agreed()) == (0, [100])
 
 
@@ -181,10 +201,11 @@ def test_two_elves_in_one_window_get_a_result_and_a_row_each(monkeypatch, fits):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
-def test_a_name_that_is_not_utf8_gets_its_result_and_its_row():
+def test_a_name_that_is_not_utf8_gets_its_result_and_its_row(command):
     name = os.fsdecode(b"caf\xe9.h5")
     Path("a.h5").rename(name)
-    assert (reconstruct(name), agreed(), table()[0]["file"]) == (0, [100], r"caf\xe9.h5")
+    code = command("reconstruct", name, "--out", "out")[0]
+    assert (code, agreed(), table()[0]["file"]) == (0, [100], r"caf\xe9.h5")
 
 
 def test_the_users_own_files_are_never_replaced(capsys):
@@ -276,11 +297,13 @@ def match(results="results", strokes="list.txt", out="out"):
     return main(["match", results, "--strokes", strokes, "--clock-sd", "1", "--out", out])
 
 
-def test_a_rerun_of_match_without_a_stroke_removes_the_updated_results(results, night):
+def test_a_rerun_of_match_without_a_stroke_removes_the_updated_results(results, night, command):
     assert (match(), len(list(OUT.glob("*-matched.nc")))) == (0, 3)
     assert all(float(row["stroke_peak_current"]) < 0 for row in table())
     far = night.strokes._replace(longitude=night.strokes.longitude % 360 - 180)
-    assert (match(strokes=str(write_list(Path("far.txt"), far))), list(OUT.glob("*.nc"))) == (0, [])
+    write_list(Path("far.txt"), far)
+    code = command("match", "results", "--strokes", "far.txt", "--clock-sd", "1", "--out", "out")[0]
+    assert (code, list(OUT.glob("*.nc"))) == (0, [])
     assert [row["result"] + row["stroke_utc"] for row in table("matches.csv")] == ["", "", ""]
 
 
@@ -304,12 +327,20 @@ def test_a_stroke_joins_its_row_and_leaves_with_its_result(out, results, night, 
     assert len(table("matches.csv", Path(out))) == 2
 
 
-def test_two_results_of_one_elve_are_each_matched_by_their_own_place(results, capsys):
+def test_two_results_of_one_elve_are_each_matched_by_their_own_place(results, command):
     first = results[0]
     replace(first, draws=first.draws | {"x0": first.draws["x0"] + 320}).save("results/-moved.nc")
-    assert main(["match", "results", "--strokes", "list.txt", "--json"]) == 0
-    moved, right, *_ = map(json.loads, capsys.readouterr().out.splitlines())
-    assert moved["stroke"] is None and right["probability"] > 0.9
+    code, output, _ = command("match", "results", "--strokes", "list.txt", "--json")
+    moved, right, *_ = map(json.loads, output.splitlines())
+    assert code == 0 and moved["stroke"] is None and right["probability"] > 0.9
+
+
+def test_calibrate_leaves_a_recording_and_the_users_camera_as_they_are(results, command):
+    Path("my.toml").write_text('base = "mini-euso"\ndead_pixels = [[3, 4]]\n')
+    for path in (Path("a.h5"), Path("my.toml")):
+        before = path.read_bytes()
+        code, _, errors = command("calibrate", "results", "--out", path.name)
+        assert (code, path.read_bytes()) == (2, before) and "will not be overwritten" in errors
 
 
 @pytest.mark.parametrize("commands", [(), (("elvesjax", "reconstruct", "--camera", "my.toml"),)])
