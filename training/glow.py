@@ -3,7 +3,8 @@
     python -m training.glow FOLDER [--storms 40]
 
 Plane waves cover the law's whole range, and axisymmetric solutions correct it where elves are
-seen. FOLDER keeps the solutions.
+seen. Then the law is fitted to the rings of a wider family, and the currents that it needs there
+give `effective_current_ratio`. FOLDER keeps the solutions.
 """
 
 import argparse
@@ -18,18 +19,14 @@ from scipy.optimize import least_squares
 
 from elvesjax.physics import glow_coefficients
 from elvesjax.physics.geometry import LIGHT_SPEED
-from elvesjax.physics.glow import (
-    REFERENCE_ALTITUDE,
-    Glow,
-    channel_pattern,
-    glow_law,
-    log_peak_field,
-)
+from elvesjax.physics.glow import REFERENCE_ALTITUDE, current_ratio_terms, glow_law
+from elvesjax.reference.full_wave.magnetised import direct_duration
 from elvesjax.reference.full_wave.population import Storm
 from elvesjax.reference.full_wave.sources import CloudPulse
 from elvesjax.reference.full_wave.volume import ray_to
 from elvesjax.utils.files import atomic_path
-from training.glow_solutions import STORMS, plane_waves, profiles
+from training.glow_rings import arguments_at, fit_ring, with_echo
+from training.glow_solutions import STORMS, plane_waves, profiles, wide_profiles
 
 RANGES = np.arange(40.0, 561.0, 10.0)
 # Each polynomial's number of terms in the incidence, and a first guess of its constant.
@@ -55,13 +52,6 @@ class Rows(NamedTuple):
     group: np.ndarray
     truth: np.ndarray
     tolerance: np.ndarray
-
-
-def arguments_at(storm: Storm, ranges: np.ndarray, h0: float) -> tuple[np.ndarray, np.ndarray]:
-    """The log field and cos(incidence) from the source, or from its image at a negative `h0`."""
-    distance, cos_chi, cos_incidence = ray_to(ranges, REFERENCE_ALTITUDE, h0)
-    pattern = channel_pattern(1 - cos_chi**2) if h0 == 0 else 1 - cos_chi**2
-    return np.asarray(log_peak_field(storm.source.peak_current, pattern, distance)), cos_incidence
 
 
 def _faintness(log_light: np.ndarray) -> np.ndarray:
@@ -91,14 +81,6 @@ def _storm_rows(storm: Storm, profile: np.ndarray, group: int) -> tuple[Rows, np
         tolerance = tolerance * (1.3 + 20 * overlap[:, None]) * [1, 1, 1, 5]
     labels = (np.full(len(RANGES), value) for value in (storm.h_prime, storm.beta, group))
     return Rows(*arguments_at(storm, RANGES, source.h0), *labels, truth, tolerance), echo.T
-
-
-def with_echo(direct: Glow, echo: Glow, lag: np.ndarray) -> Glow:
-    """The light of both rays together."""
-    total = jnp.logaddexp(direct.log_light, echo.log_light)
-    share = jnp.exp(echo.log_light - total)
-    later = echo._replace(delay=echo.delay + lag)
-    return Glow(total, *(a + share * (b - a) for a, b in zip(direct[1:], later[1:], strict=True)))
 
 
 def fit(planes: np.ndarray, storms: list[tuple[Storm, np.ndarray]]) -> dict[str, np.ndarray]:
@@ -151,14 +133,30 @@ def fit(planes: np.ndarray, storms: list[tuple[Storm, np.ndarray]]) -> dict[str,
     return {name: np.asarray(state[name]) for name in LIGHT | SHAPE}
 
 
-def write(coefficients: dict[str, np.ndarray]) -> None:
+def fit_ratio(law: dict[str, np.ndarray], storms: list[tuple[Storm, np.ndarray]]) -> np.ndarray:
+    """The weights of `current_ratio_terms`. The rings as a camera sees them count twice."""
+    terms = np.array([current_ratio_terms(direct_duration(s), s.source.h0) for s, _ in storms])
+    shifts = np.array(
+        [fit_ring(law, *solved, camera=seen).shift for solved in storms for seen in (False, True)]
+    )
+    terms, weights = terms.repeat(2, axis=0), np.tile([1, np.sqrt(2)], len(storms))
+    best = least_squares(
+        lambda x: weights * (terms @ x - shifts), 0 * terms[0], loss="soft_l1", f_scale=0.1
+    )
+    print(f"ln of the current ratio: rms miss {np.std(terms @ best.x - shifts):.3f}")
+    return best.x
+
+
+def write(coefficients: dict[str, np.ndarray], ratio: np.ndarray) -> None:
     lines = ['"""Written by `python -m training.glow`. `glow.glow_law` says what they mean."""', ""]
     lines.append("COEFFICIENTS = {")
     for name, terms in coefficients.items():
         rows = [f"        {tuple(row)}," for row in terms.round(4).tolist()]
         lines += [f'    "{name}": [', *rows, "    ],"]
+    lines += ["}", "", "# The weights of `glow.current_ratio_terms`."]
+    lines.append(f"CURRENT_RATIO = {tuple(ratio.round(3).tolist())}")
     with atomic_path(glow_coefficients.__file__) as scratch:
-        scratch.write_text("\n".join([*lines, "}", ""]))
+        scratch.write_text("\n".join([*lines, ""]))
 
 
 def main() -> None:
@@ -166,9 +164,10 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--storms", type=int, default=len(STORMS))
     arguments = parser.parse_args()
-    solutions = plane_waves(arguments.folder), profiles(arguments.folder, arguments.storms)
+    planes, storms = plane_waves(arguments.folder), profiles(arguments.folder, arguments.storms)
     with jax.enable_x64():
-        write(fit(*solutions))
+        law = fit(planes, storms)
+        write(law, fit_ratio(law, wide_profiles(arguments.folder)))
 
 
 if __name__ == "__main__":

@@ -11,8 +11,8 @@ from scipy.optimize import least_squares
 from scipy.stats import qmc
 
 from elvesjax.physics.geomagnetic import TROPICAL_FIELD, field_at, lopsidedness_in
-from elvesjax.physics.glow import REFERENCE_ALTITUDE, log_peak_field, lopsided_pattern
-from elvesjax.reference.full_wave.magnetised import harmonics, plane_glow
+from elvesjax.physics.glow import REFERENCE_ALTITUDE, lopsided_pattern
+from elvesjax.reference.full_wave.magnetised import direct_ray, harmonics, plane_glow
 from elvesjax.reference.full_wave.population import FAMILIES, draw_family, draw_storms
 from elvesjax.reference.full_wave.volume import ray_to
 from elvesjax.utils.progress import progress
@@ -34,9 +34,8 @@ def measure(fields: np.ndarray) -> np.ndarray:
     """`harmonics` [storm, range, tropical or real field, term]. NaN where it is too faint."""
     terms = np.full((len(STORMS), len(RANGES), 2, 5), np.nan)
     for n, storm in enumerate(progress(STORMS, label="storms")):
-        for k, ray in enumerate(zip(*ray_to(RANGES, REFERENCE_ALTITUDE, 0.0), strict=True)):
-            distance, cos_chi, cos = map(float, ray)
-            peak = np.exp(log_peak_field(storm.source.peak_current, 1 - cos_chi**2, distance))
+        for k, ground_range in enumerate(RANGES):
+            peak, cos = direct_ray(storm, ground_range)
             if plane_glow(storm, peak, cos).log_light > _FAINTEST:
                 terms[n, k] = [harmonics(storm, peak, cos, *b) for b in (TROPICAL_FIELD, fields[n])]
     return terms

@@ -5,19 +5,26 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 from scipy.stats import qmc
 
-from elvesjax.reference.full_wave.magnetised import plane_glow
-from elvesjax.reference.full_wave.population import Storm, draw_storms
+from elvesjax.reference.full_wave.magnetised import direct_ray, harmonics, plane_glow
+from elvesjax.reference.full_wave.population import FAMILIES, Storm, draw_family, draw_storms
 from elvesjax.reference.full_wave.solve import solve
 from elvesjax.reference.full_wave.sources import CloudPulse, ReturnStroke
 from elvesjax.reference.full_wave.volume import columns
 from elvesjax.utils.files import atomic_path
 from elvesjax.utils.progress import progress
+from training.glow_lopsidedness import real_fields
 
 PLANE_WAVES = 2048
+_MAGNETISED_RANGES = np.array([30.0, 70.0, 130.0, 210.0, 320.0, 460.0, 600.0])
 # Wider than the events that judge the law, and from another seed.
-STORMS = draw_storms(40, seed=1, current=(65, 380), h_prime=(81, 89), beta=(0.37, 0.85))
+_LIMITS = {"current": (65, 380), "h_prime": (81, 89), "beta": (0.37, 0.85)}
+STORMS = draw_storms(40, 1, **_LIMITS)
+_KINDS = [STORMS[kind:20:2] for kind in (0, 1)]
+_KINDS += [draw_family(family, 10, 1, **_LIMITS) for family in FAMILIES]
+WIDE_STORMS = [storm for turn in zip(*_KINDS, strict=True) for storm in turn]
 
 
 def kept(path: Path, compute: Callable[[], np.ndarray]) -> np.ndarray:
@@ -51,9 +58,30 @@ def plane_waves(folder: Path) -> np.ndarray:
     return kept(folder / "planes.npy", _plane_waves)
 
 
+def _magnetic_change(storm: Storm, field: np.ndarray) -> np.ndarray:
+    """What a field adds to ln(light), as a mean over bearings, at each of a few ranges."""
+    return np.array(
+        [harmonics(storm, *direct_ray(storm, r), *field)[0] for r in _MAGNETISED_RANGES]
+    )
+
+
 def profiles(folder: Path, count: int) -> list[tuple[Storm, np.ndarray]]:
     """Each storm, with rows of the range and the `Columns` of its two-dimensional solution."""
     return [
         (storm, kept(folder / f"storm_{index:03d}.npy", partial(_profile, storm)))
         for index, storm in enumerate(STORMS[:count])
     ]
+
+
+def wide_profiles(folder: Path) -> list[tuple[Storm, np.ndarray]]:
+    """The same for all the families. Every other one gets the mean effect of a real field."""
+    solved, fields = [], real_fields(len(WIDE_STORMS))
+    for index, (storm, field) in enumerate(zip(WIDE_STORMS, fields, strict=True)):
+        profile = kept(folder / f"wide_{index:03d}.npy", partial(_profile, storm))
+        if index % 2:
+            change = kept(
+                folder / f"field_{index:03d}.npy", partial(_magnetic_change, storm, field)
+            )
+            profile[1] += PchipInterpolator(_MAGNETISED_RANGES, change)(profile[0])
+        solved.append((storm, profile))
+    return solved

@@ -16,14 +16,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from elvesjax.physics.geometry import Field
-from elvesjax.physics.glow_coefficients import COEFFICIENTS
+from elvesjax.physics.glow_coefficients import COEFFICIENTS, CURRENT_RATIO
 
 REFERENCE_ALTITUDE = 88.0  # km; the field and the incidence are those of this altitude
-CURRENT_ERROR = 0.12  # σ of ln(the current that fits a full-wave solution/its true one)
+# σ of ln(the current that fits a full-wave ring/its true one), after `effective_current_ratio`.
+CURRENT_ERROR = 0.09
 
 _FIELD_PER_CURRENT = 29.9792458  # μ0·(c/2)/2π, in V/m·km/kA
 _LEAST_SIN_SQUARED = 1e-4
 _KNEE_SHARPNESS = 1.5  # k
+_LONG_PULSE, _HIGH_SOURCE = 4.0, 3.0  # µs and km; each is halfway to its full effect on the current
 
 
 class Glow(NamedTuple):
@@ -96,6 +98,27 @@ def full_wave_glow(log_field: Field, cos_incidence: Field, h_prime: Field, beta:
     0.9 per km. Beyond those it stays finite, and the light still rises with the field.
     """
     return glow_law(COEFFICIENTS, log_field, cos_incidence, h_prime, beta)
+
+
+def current_ratio_terms(duration: Field, h0: Field) -> Float[Array, "... 4"]:
+    """1, L, H and L·H, where L = d²/(d² + (4 µs)²) and H = h0²/(h0² + (3 km)²)."""
+    long = 1 - 1 / (1 + jnp.square(duration / _LONG_PULSE))
+    high = 1 - 1 / (1 + jnp.square(h0 / _HIGH_SOURCE))
+    return jnp.stack(jnp.broadcast_arrays(1.0, long, high, long * high), axis=-1)
+
+
+def effective_current_ratio(duration: Field, h0: Field = 0.0) -> Float[Array, "..."]:
+    """The current at which `full_wave_glow` has a ring's shape, over the true `peak_current`.
+
+    `duration` is the rms duration in µs of the light that one thin column emits, 150 to 250 km from
+    the source, without the ground's echo. A long pulse sheds more light where it is strong, so its
+    ring is steeper, like a weaker one's. So is that of a source at a height `h0` in km, whose field
+    has two lobes. The default is a stroke, for which the ratio falls from 1.13 to 1.01. Give `h0`
+    for a cloud pulse: its current would come out a fifth too low without it.
+
+    Its logarithm is linear in `current_ratio_terms`, and is fitted by `training/glow.py`.
+    """
+    return jnp.exp((current_ratio_terms(duration, h0) * jnp.array(CURRENT_RATIO)).sum(-1))
 
 
 def lopsidedness(cos_incidence: Field) -> tuple[Float[Array, "..."], Float[Array, "..."]]:

@@ -59,3 +59,6 @@ COEFFICIENTS = {
         (5.3419, 1.9071, 0.3614, -0.2201, -1.6429, -1.607),
     ],
 }
+
+# The weights of `glow.current_ratio_terms`.
+CURRENT_RATIO = (0.122, -0.113, -0.127, -0.326)

@@ -183,7 +183,8 @@ def film(
     else:
         # Near the horizon a grid would have to be too fine, so each pixel gets its own sight lines.
         def in_the_pixels(n: int, altitude: float) -> Crossing:
-            return seen(*pixel_samples(camera, sigma, _SAMPLES, n), altitude)
+            along_u, along_v = pixel_samples(camera, sigma, _SAMPLES, n)
+            return seen(along_u, along_v, altitude)
 
         area = np.prod(camera.widths, axis=-1) * np.asarray(camera.sensitivity)
         counted = area[..., None].repeat(_SAMPLES, -1) / _SAMPLES

@@ -22,10 +22,11 @@ Triple = tuple[Array, Array, Array]
 
 
 class PlaneWave(NamedTuple):
-    """Photons per m³, the same weighted by µs since the start, and the reflected Ex and Ey."""
+    """Photons per m³, the same times t and t² in µs since the start, and the reflected Ex, Ey."""
 
     light: Float[Array, "... z"]
     timed: Float[Array, "... z"]
+    squared: Float[Array, "... z"]
     reflected: Float[Array, "... time 2"]
 
 
@@ -64,7 +65,7 @@ def plane_wave(
 
     def step(state: tuple, given: tuple[Array, Array]) -> tuple[tuple, Array]:
         # `up` and `down` hold Ex and Ey of each wave, and `bound` is Ez + sin(i)·Z0·Hy.
-        (up, down, bound, current, density, reduced, light, timed), (entering, time) = state, given
+        (up, down, bound, current, density, reduced, *sums), (entering, time) = state, given
         entering = entering * jnp.array([cos * jnp.cos(polarisation), jnp.sin(polarisation)])
         up = jnp.hstack([entering[:, None], up[:, :-1]])
         down = jnp.pad(down[:, 1:], ((0, 0), (0, 1)))
@@ -87,15 +88,17 @@ def plane_wave(
         current = tuple(2 * m - j for m, j in zip(mean, current, strict=True))
         density = density * jnp.exp(air.electron_growth(reduced, neutrals) * 2 * half)
         photons = density * air.photon_rate(reduced, neutrals) * 2 * half
-        totals = light + photons, timed + photons * time
+        totals = (total + photons * time**power for power, total in enumerate(sums))
         return (up, down, bound - 2 * mean[2], current, density, reduced, *totals), down[:, 0]
 
     zero, still = jnp.zeros_like(neutrals), jnp.zeros((2, len(neutrals)))
     cold = air.log_reduced_field(zero, neutrals)
-    start = (still, still, zero, (zero,) * 3, zero + electrons, cold, zero, zero)
+    start = (still, still, zero, (zero,) * 3, zero + electrons, cold, zero, zero, zero)
     times = 2 * half * jnp.arange(jnp.size(incident))
-    (*_, light, timed), reflected = jax.lax.scan(step, start, (jnp.asarray(incident), times))
-    return PlaneWave(light, timed, reflected)
+    (*_, light, timed, squared), reflected = jax.lax.scan(
+        step, start, (jnp.asarray(incident), times)
+    )
+    return PlaneWave(light, timed, squared, reflected)
 
 
 def plane_columns(
@@ -105,3 +108,14 @@ def plane_columns(
     moments = column_moments(np.asarray(wave.light), np.asarray(wave.timed, float), altitudes)
     climb = (moments.height - altitudes[0]) * cos_incidence / LIGHT_SPEED
     return moments._replace(delay=moments.delay - climb)
+
+
+def plane_duration(
+    wave: PlaneWave, altitudes: Float[np.ndarray, " z"], cos_incidence: float
+) -> float:
+    """The rms duration in µs of the column's light, with each altitude timed from the front."""
+    light, timed, squared = (np.asarray(part, float) for part in wave[:3])
+    front, total = (altitudes - altitudes[0]) * cos_incidence / LIGHT_SPEED, light.sum() + 1e-30
+    mean = (timed - front * light).sum() / total
+    mean_square = (squared - 2 * front * timed + front**2 * light).sum() / total
+    return float(np.sqrt(max(mean_square - mean**2, 0.0)))

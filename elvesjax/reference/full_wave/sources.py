@@ -153,7 +153,9 @@ def far_field(source: ReturnStroke | CloudPulse, cos_chi: float, times: Values) 
 
     A stroke's field includes its image in the ground, and a cloud pulse's leaves the echo out.
     """
-    edges = np.linspace(*source.ends, 65)
+    # ∂I/∂t jumps at the corners of a ramp, so its sum converges slowly.
+    cells = 1024 if isinstance(source, ReturnStroke) and source.ramp else 64
+    edges = np.linspace(*source.ends, cells + 1)
     altitudes, step = (edges[1:, None] + edges[:-1, None]) / 2, edges[1] - edges[0]
     lead = (altitudes - source.h0) * cos_chi / LIGHT_SPEED
     signs = (1, -1) if isinstance(source, ReturnStroke) else (1,)

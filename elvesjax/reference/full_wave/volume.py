@@ -62,7 +62,7 @@ def columns(volume: Volume) -> Columns:
 
 
 def duration(volume: Volume, ranges: tuple[float, float] = (150.0, 250.0)) -> float:
-    """The rms duration in µs of one column's light after r/c, echo included: its mean in `ranges`."""
+    """The mean over `ranges` of the rms µs that a column's light lasts after r/c, with any echo."""
     near = (ranges[0] <= volume.ranges) & (volume.ranges <= ranges[1])
     light = volume.light[near].astype(float)
     distance, _, _ = ray_to(volume.ranges[near, None], volume.altitudes, volume.h0)
