@@ -37,7 +37,7 @@ _HOMES = {
     "load_network": "neural.estimator",
     "load_result": "results.netcdf",
     "match": "match",
-    "numpyro_model": "models.numpyro_model",
+    "numpyro_model": "model.numpyro_model",
     "population": "population",
     "read": "recording.read",
     "read_strokes": "strokes.read",

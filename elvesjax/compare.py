@@ -1,35 +1,26 @@
 """Why an elve has several rings."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy.special import softmax
 
 from elvesjax.detection.search import elve_events
 from elvesjax.detection.search_verdict import Sighting
-from elvesjax.inference.auto import settled_draws
-from elvesjax.inference.current import chosen_fit
-from elvesjax.inference.plan import make_plan, network_start
+from elvesjax.errors import UsageError
 from elvesjax.options import Options, PriorLike
 from elvesjax.priors.flight import Assumptions
-from elvesjax.pulses.explanations import Weighed, weigh_explanations
-from elvesjax.pulses.trains import pulse_times
-from elvesjax.reconstruct import as_recording
+from elvesjax.reconstruct import as_recording, reconstruct_event
 from elvesjax.recording.pixel_maps import PixelMap
 from elvesjax.recording.recording import Recording
-from elvesjax.results.result import strict_json
+from elvesjax.results.result import Result, strict_json
 from elvesjax.results.summary import Estimate, estimates, table_row
-from elvesjax.samplers.weights import resample
 from elvesjax.utils.files import PathLike
-from elvesjax.utils.stopwatch import Stopwatch
 from elvesjax.utils.terminal import printable
-from elvesjax.utils.threads import single_threaded_algebra
 
-CANNOT_TELL = "cannot tell"
-_CONFIDENT = 0.9
 _HIGH = 10.0  # km; the paper's sign of a compact intracloud discharge
-_EFFECTIVE_DRAWS, _DRAWS = 300, 2000
+_LOOSE_HEIGHT = 1.5  # km
 _MEANINGS = {
     "edges": "the rise and the decay of one pulse",
     "reflection": "one pulse and its echo from the ground",
@@ -41,10 +32,10 @@ _MEANINGS = {
 class Comparison:
     """The explanations of an elve's rings, weighed. Print it.
 
-    `verdict` is `edges`, `reflection`, `pulses` or `cannot tell`. The three start out equally
-    likely, and `log_evidence` counts from the best. `h0` and `probability_high`, that of
-    h0 > 10 km, assume no shape for the current. `pulse_delays` are those of the best train of
-    pulses, in µs after the first, unless the verdict rules it out.
+    `verdict` is `edges`, `reflection`, `pulses` or `cannot tell`. The `probabilities` are those
+    of the posterior that `reconstruct` gives with the free current. `log_evidence` has their prior
+    divided out, and counts from the best. `probability_high` is that of h0 > 10 km. `pulse_delays`
+    are in µs after the first pulse, where several are likeliest.
     """
 
     file: str | None
@@ -59,6 +50,7 @@ class Comparison:
     warnings: tuple[str, ...]
     seconds: float
     assume: str = "ideal"
+    pulse_probabilities: tuple[float, ...] = ()  # of one pulse, two, and so on
 
     def to_json(self) -> str:
         """The line that `elvesjax compare --json` prints."""
@@ -84,7 +76,7 @@ class Comparison:
 
 
 def compare(
-    recording: Recording | PathLike,
+    recording: Recording | Result | PathLike,
     *,
     frames: tuple[int, int] | None = None,
     fix: Mapping[str, float] | None = None,
@@ -99,8 +91,13 @@ def compare(
 ) -> Comparison:
     """Weigh the explanations of the rings of the most significant elve in a recording or a file.
 
-    The keywords are those of `reconstruct`. A recording without an elve raises `ElvesError`.
+    The keywords are those of `reconstruct`. A `Result` of the free current is read as it stands,
+    and not fitted again. A recording without an elve raises `ElvesError`.
     """
+    if isinstance(recording, Result):
+        if (comparison := comparison_of(recording)) is None:
+            raise UsageError("this result did not weigh several pulses. Give the recording.")
+        return comparison
     trust = Assumptions(assume, tilt, tilt_sd, orbit_sd)
     options = Options(fix=fix, prior=prior, current="free", seed=seed, assumptions=trust)
     found = elve_events(
@@ -109,43 +106,40 @@ def compare(
     return compare_event(max(found, key=lambda sighting: sighting.significance), options)
 
 
-def _verdict(weighed: Mapping[str, Weighed]) -> tuple[str, dict[str, float]]:
-    chances = softmax([each.log_evidence for each in weighed.values()])
-    verdict = list(weighed)[int(chances.argmax())] if chances.max() >= _CONFIDENT else CANNOT_TELL
-    return verdict, dict(zip(weighed, chances.tolist(), strict=True))
+def comparison_of(result: Result) -> Comparison | None:
+    """What a result's own posterior says of its rings. None if it did not weigh several pulses."""
+    about, draws = result.diagnostics, result.draws
+    if "ring_probabilities" not in about or result.frames is None or result.waveform is None:
+        return None
+    chances, before = about["ring_probabilities"], about["ring_prior"]
+    # A cause that no draw has is given half a draw, which bounds its evidence from above.
+    least = 0.5 / len(draws["h0"])
+    logs = {
+        n: math.log(max(chances[n], least) / before[n]) if before[n] else -math.inf for n in chances
+    }
+    times = [pulse.time for pulse in result.waveform.pulses]
+    warnings = [f"{result.message} Do not trust this comparison."] if result.message else []
+    if np.std(draws["h0"]) > _LOOSE_HEIGHT:
+        warnings.append("No echo fixes h0, so it leans on the prior of he. Fix he if you know it.")
+    return Comparison(
+        file=result.file,
+        frames=result.frames,
+        status=result.status,
+        verdict=about["verdict"],
+        probabilities=chances,
+        log_evidence={name: each - max(logs.values()) for name, each in logs.items()},
+        h0=estimates({"h0": draws["h0"]})["h0"],
+        probability_high=float(np.mean(draws["h0"] > _HIGH)),
+        pulse_delays=tuple(time - times[0] for time in times) if len(times) > 1 else (),
+        warnings=tuple(warnings),
+        seconds=round(result.seconds, 4),
+        assume=result.assume,
+        pulse_probabilities=tuple(about["pulse_probabilities"]),
+    )
 
 
 def compare_event(sighting: Sighting, options: Options) -> Comparison:
-    """`compare` for one elve that has been found."""
-    plan, random = make_plan(sighting, options), np.random.default_rng(options.seed)
-    with single_threaded_algebra(), Stopwatch() as stopwatch:
-        fit, _ = chosen_fit(sighting, options, plan.default, network_start(plan))
-        fit, weighted = settled_draws(fit, _EFFECTIVE_DRAWS, random)
-        host = fit.reference.host
-        chosen = host.unpacked(weighted.derived[resample(weighted.log_weights, _DRAWS, random)])
-        draws = dict(zip(host.names, chosen.values.T.astype(float), strict=True))
-        weighed = weigh_explanations(fit, random)
-    verdict, probabilities = _verdict(weighed)
-    top, train = max(each.log_evidence for each in weighed.values()), weighed["pulses"].best
-    delays: tuple[float, ...] = ()
-    if train is not None and probabilities["pulses"] > 1 - _CONFIDENT:
-        delays = tuple((pulse_times(train.train) - train.train[2]).tolist())
-    reason, warnings = fit.reference.misfit.reason, []
-    if reason:
-        warnings.append(f"Poor fit, whatever the current: {reason}. Do not trust this comparison.")
-    if np.std(draws["h0"]) > 1.5:
-        warnings.append("No echo fixes h0, so it leans on the prior of he. Fix he if you know it.")
-    return Comparison(
-        file=sighting.event.path,
-        frames=sighting.event.frames,
-        status="poor_fit" if reason else "ok",
-        verdict=verdict,
-        probabilities=probabilities,
-        log_evidence={name: each.log_evidence - top for name, each in weighed.items()},
-        h0=estimates({"h0": draws["h0"]})["h0"],
-        probability_high=float(np.mean(draws["h0"] > _HIGH)),
-        pulse_delays=delays,
-        warnings=tuple(warnings),
-        seconds=round(stopwatch.seconds, 4),
-        assume=plan.assume,
-    )
+    """`compare` for one elve that has been found. The `options` ask for the free current."""
+    comparison = comparison_of(reconstruct_event(sighting, options))
+    assert comparison is not None
+    return comparison

@@ -10,7 +10,7 @@ from elvesjax.instrument.presets import MINI_EUSO
 from elvesjax.neural.estimator import load_network
 from elvesjax.parameters.declarations import DECLARATIONS, check_values, names_of
 from elvesjax.physics.current import GAUSSIAN_PULSE, Current
-from elvesjax.priors.flight import FLIGHT_NAMES, Assumptions
+from elvesjax.priors.flight import Assumptions
 from elvesjax.priors.prior import Prior
 from elvesjax.utils.files import PathLike, read_toml
 
@@ -19,7 +19,8 @@ MAX_GRADIENTS = 16_000
 
 PriorLike = Prior | Mapping[str, Any] | PathLike
 
-_THICKNESS = {"layer_sigma": DECLARATIONS["layer_sigma"].broad_prior}
+_OF_PARTS, _UNREPORTED = names_of("optics", "ionosphere", "glow", "air"), names_of("train", "glow")
+_TO_FLIGHT = "Give --assume flight, or state the camera with --tilt and --orbit."
 _OF_PULSE = ("tau_r", "tau_d", "t0", "peak")
 
 
@@ -58,7 +59,7 @@ class Options:
         self.pulse()
         default = Prior.default(MINI_EUSO)
         if self.assumptions.assume != "ideal":  # the recording may call for flight
-            default = default.updated({name: DECLARATIONS[name].low for name in FLIGHT_NAMES})
+            default = default.updated({name: DECLARATIONS[name].low for name in _OF_PARTS})
         if all(each.fixed for _, each in self.chosen_prior(default).marginals):
             raise UsageError("every parameter is fixed, so there is nothing to infer. Free one.")
         if self.current == "free" and method == "kinematic":
@@ -78,30 +79,36 @@ class Options:
         return Current(*edges)  # type: ignore[arg-type]
 
     def chosen_prior(self, default: Prior) -> Prior:
-        """`default` with the user's changes. Under `flight`, `default` has that model's names."""
+        """`default`, which is a model's own prior, with the user's changes."""
         try:
             fixed = {name: float(value) for name, value in (self.fix or {}).items()}
         except (AttributeError, TypeError, ValueError):
             raise UsageError("fix takes names and numbers, such as {'he': 90}.") from None
-        entries = dict(self._entries)
-        if foreign := [n for n in FLIGHT_NAMES if n in entries | fixed and n not in default]:
-            raise UsageError(
-                f"the ideal model has no {' or '.join(foreign)}. Give --assume flight, or state "
-                "the camera with --tilt and --orbit."
-            )
+        # A result's prior may be given again, for a method or a current that has fewer parameters.
+        entries = {n: e for n, e in self._entries.items() if n in default or n not in _UNREPORTED}
+        if foreign := [n for n in _OF_PARTS if n in entries | fixed and n not in default]:
+            cure = "Leave it out." if "linearity" in default else _TO_FLIGHT
+            model = "this model" if "linearity" in default else "the ideal model"
+            raise UsageError(f"{model} has no {' or '.join(foreign)}. {cure}")
         known = dict.fromkeys([*names_of("elve"), *dict(default.marginals)])
         check_values({n: value for n, value in fixed.items() if n not in default}, known)
         # A whole prior that was built on `Prior.default` has a thin layer without asking for one.
-        whole, flight = isinstance(self.prior, Prior), FLIGHT_NAMES[0] in default
-        if whole and flight and FLIGHT_NAMES[0] not in entries and not entries.get("layer_sigma"):
+        if (
+            isinstance(self.prior, Prior)
+            and not entries.get("layer_sigma")
+            and "linearity" not in entries
+        ):
             entries.pop("layer_sigma", None)
         return default.updated(entries).updated(fixed)
 
-    def free_prior(self, default: Prior) -> Prior:
-        """The free current's prior, in which the layer has a thickness unless the user says no."""
-        chosen = self.chosen_prior(default)
+    def free_prior(self, default: Prior, of_train: Mapping[str, Any]) -> Prior:
+        """The free current's prior. `default` is that of one pulse, and `of_train` changes it."""
+        free = default.updated(of_train)
+        chosen, usual = self.chosen_prior(free), (set(default.marginals), set(free.marginals))
         changed = [
-            n for n in _OF_PULSE if n in chosen and chosen[n] != dict(default.marginals).get(n)
+            n
+            for n in _OF_PULSE
+            if n in chosen and all((n, chosen[n]) not in each for each in usual)
         ]
         if "arrival" in chosen and chosen["arrival"].fixed:
             changed.append("arrival")
@@ -110,9 +117,9 @@ class Options:
                 f"the free current cannot honour a prior on {', '.join(changed)}. Leave that out, "
                 "or name the current's edges."
             )
-        if isinstance(self.prior, Prior) and self.prior["layer_sigma"] == default["layer_sigma"]:
-            return chosen if "layer_sigma" in (self.fix or {}) else chosen.updated(_THICKNESS)
-        return self.chosen_prior(default.updated(_THICKNESS))
+        return chosen.updated(
+            {name: entry for name, entry in of_train.items() if name in _OF_PULSE}
+        )
 
     @cached_property
     def _entries(self) -> Mapping[str, Any]:

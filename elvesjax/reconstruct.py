@@ -122,17 +122,17 @@ def reconstruct_event(sighting: Sighting, options: Options) -> Result:
     event, assumptions = sighting.event, options.assumptions
     event = replace(event, camera=with_tilt(event.camera, assumptions.tilt))
     plan = make_plan(sighting._replace(event=event), options)
+    event = plan.sighting.event
     with single_threaded_algebra(), Stopwatch() as stopwatch:
         result = infer(plan)
         assert result.prior is not None
         draws = tidy_draws(result.draws)
-        # The free current's brightness has no prior to press on.
-        judged = {n: v for n, v in draws.items() if n != "peak" or result.waveform is None}
         warnings = (*result.warnings, *plan.notes, *warnings_in(event.decisions))
-        warnings += tuple(cautions(judged, result.prior))
+        warnings += tuple(cautions(draws, result.prior))
     result = replace(
         result,
         draws=draws,
+        diagnostics={**result.diagnostics, "significance": sighting.significance},
         warnings=warnings,
         file=event.path,
         frames=event.frames,

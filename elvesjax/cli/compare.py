@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from elvesjax.cli import saved
     from elvesjax.cli.printing import say
-    from elvesjax.compare import Comparison, compare_event
+    from elvesjax.compare import Comparison, compare_event, comparison_of
     from elvesjax.detection.search import elve_events
     from elvesjax.options import Options
     from elvesjax.priors.flight import with_tilt
@@ -46,6 +46,10 @@ def run(arguments: argparse.Namespace) -> int:
 
     def comparisons(path: str) -> Iterator[Comparison]:
         if (result := saved.result_in(path, inputs.flags_of(arguments))) is not None:
+            changes = {"--fix", "--prior", "--assume", "--tilt", "--tilt-sd", "--orbit-sd"}
+            if changes.isdisjoint(inputs.flags_of(arguments)) and (known := comparison_of(result)):
+                yield known
+                return
             sightings, own = [saved.sighting_of(result)], saved.with_assumptions_of(result, options)
         else:
             recording = as_recording(read(path, **reading), trust.tilt)

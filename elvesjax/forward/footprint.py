@@ -6,14 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import hermite_e
 
-from elvesjax.forward.rays import RealGlow, rays
+from elvesjax.forward.rays import Scene, rays
 from elvesjax.forward.resolution import Resolution, is_known
 from elvesjax.instrument.camera import Camera, blur_sigma
-from elvesjax.parameters.elve import Parameters, Scalar
-from elvesjax.parameters.flight import Optics
+from elvesjax.parameters.elve import Scalar
 
 _LAYER_NODES, _LAYER_WEIGHTS = hermite_e.hermegauss(4)
 
@@ -37,31 +36,17 @@ class Patch(NamedTuple):
     weight: Float[Array, "*patch pixel"]
 
 
-class Flaws(NamedTuple):
-    """What `flight` adds to the paper's model. `corner` is the focal plane's radius, in mm."""
+def patches(camera: Camera, psf: Float[ArrayLike, "..."] | Scalar, subdivisions: int) -> Patch:
+    """Cut each pixel's response into boxes, each blurred by one Gaussian spot.
 
-    optics: Optics
-    corner: Scalar
-    glow: RealGlow | None = None
-
-
-def patches(
-    parameters: Parameters, camera: Camera, subdivisions: int, flaws: Flaws | None = None
-) -> Patch:
-    """Cut the pixels' response into patches, each a box blurred by one Gaussian."""
+    `psf` is the blur's σ in degrees, for all pixels or for each. A pixel is cut into
+    `subdivisions` parts a side.
+    """
     centres, widths = (jnp.reshape(a, (-1, 2)).T for a in (camera.centres, camera.widths))
     weight = jnp.ravel(camera.sensitivity) * widths[0] * widths[1]
-    sigma = jnp.full_like(weight, blur_sigma(camera, parameters.psf))
-    halo = []
-    if flaws is not None:
-        optics, radius_squared = flaws.optics, jnp.sum(centres**2, axis=0)
-        sigma *= 1 + (optics.psf_growth - 1) * radius_squared / flaws.corner**2
-        weight *= (1 + radius_squared / camera.focal_length**2) ** (2 * optics.flattening)
-        halo_sigma = jnp.full_like(weight, blur_sigma(camera, optics.halo_width))
-        halo = [Patch(centres, widths, halo_sigma, weight * optics.halo)]
-        weight *= 1 - optics.halo
+    sigma = jnp.broadcast_to(blur_sigma(camera, psf), weight.shape)  # type: ignore[arg-type]
     fractions = (np.arange(subdivisions) + 0.5) / subdivisions - 0.5
-    core = [
+    parts = [
         # A spot that throws light towards +u shows a pixel the scene on its −u side.
         Patch(
             centres + widths * jnp.array([[u], [v]]) - sigma * jnp.array([[spot.u], [spot.v]]),
@@ -73,7 +58,7 @@ def patches(
         for u in fractions
         for v in fractions
     ]
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *core, *halo)
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts)
 
 
 def _gauss_rule(
@@ -107,16 +92,10 @@ def _gauss_rule(
     )
 
 
-def footprints(
-    parameters: Parameters,
-    camera: Camera,
-    patch: Patch,
-    resolution: Resolution,
-    glow: RealGlow | None = None,
-) -> Footprints:
+def footprints(scene: Scene, patch: Patch, resolution: Resolution) -> Footprints:
     """Integrate over one patch of every pixel, and through the layer."""
-    centre_u, centre_v = patch.centre
-    _, delay = rays(parameters, camera, centre_u, centre_v, parameters.he, glow)
+    parameters, (centre_u, centre_v) = scene.parameters, patch.centre
+    _, delay = rays(scene, centre_u, centre_v, 0.0)
     delay = jax.lax.stop_gradient(delay)
 
     du, weight_u = _gauss_rule(patch.width[0], patch.sigma, resolution.nodes)
@@ -124,21 +103,19 @@ def footprints(
     u, v = centre_u + du[:, None, None], centre_v + dv[None, :, None]
     weight = patch.weight * weight_u[:, None, None] * weight_v[None, :, None]
 
-    def shell(altitude: Scalar) -> Float[Array, "term path pixel"]:
-        light, arrival = rays(parameters, camera, u, v, altitude, glow)
+    def shell(above: Scalar) -> Float[Array, "term path pixel"]:
+        light, arrival = rays(scene, u, v, above)
         nodes = (-1, *delay.shape)
         return _moments(
             (weight * light).reshape(nodes), (arrival - delay).reshape(nodes), resolution.terms
         )
 
     def thin() -> Float[Array, "term path pixel"]:
-        return shell(parameters.he)
+        return shell(0.0)
 
     @jax.checkpoint
     def thick() -> Float[Array, "term path pixel"]:
-        shells = jax.lax.map(
-            shell, parameters.he + parameters.layer_sigma * jnp.asarray(_LAYER_NODES)
-        )
+        shells = jax.lax.map(shell, parameters.layer_sigma * jnp.asarray(_LAYER_NODES))
         return jnp.tensordot(_LAYER_WEIGHTS / _LAYER_WEIGHTS.sum(), shells, 1)
 
     if is_known(parameters.layer_sigma):

@@ -1,6 +1,8 @@
 """The expected signal of an elve: a deterministic integral, differentiable in every parameter."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import hermite_e
 
-from elvesjax.forward.footprint import Flaws, Patch, footprints, patches
+from elvesjax.forward.footprint import Footprints, Patch, footprints, patches
 from elvesjax.forward.light_curve import light_curves, source_spectrum
+from elvesjax.forward.rays import Scene
 from elvesjax.forward.resolution import Resolution, is_known, resolution_choices
 from elvesjax.instrument.camera import Camera
 from elvesjax.parameters.elve import Parameters
@@ -17,6 +20,13 @@ from elvesjax.physics.current import GAUSSIAN_PULSE, Source
 
 UNIT = 1e4  # km²; brings the signal near 1
 _SPOT_WIDTH = 0.75  # of the blur's σ
+
+
+class Pulses(NamedTuple):
+    """Repeats of one pulse: the µs after the first, and the light in each pixel."""
+
+    delays: Float[Array, " pulse"]
+    weights: Float[Array, "pulse pixel"]
 
 
 def expected_signal(
@@ -53,13 +63,12 @@ def unit_curves(
     frames: int = 128,
     current: Source = GAUSSIAN_PULSE,
     resolution: Resolution | None = None,
-    flaws: Flaws | None = None,
 ) -> Float[Array, "pixel frame"]:
     """`unit_signal` in the layout that it is computed in. Likelihoods save a transpose with it."""
     thin = is_known(parameters.layer_sigma) and not parameters.layer_sigma
 
     def curves(setting: Resolution) -> Float[Array, "pixel frame"]:
-        return _unit_curves(parameters, camera, current, frames, setting, thin, flaws)
+        return _unit_curves(parameters, camera, current, frames, setting, thin)
 
     if resolution is not None:
         return curves(resolution)
@@ -108,22 +117,44 @@ def _unit_curves(
     frames: int,
     resolution: Resolution,
     thin: bool,
-    flaws: Flaws | None,
 ) -> Float[Array, "pixel frame"]:
     parameters = Parameters(*(jnp.asarray(value, float) for value in parameters))
     if thin:
         parameters = parameters._replace(layer_sigma=0.0)
-    source = source_spectrum(current, parameters, camera.frame_length, resolution)
+    parts = patches(camera, parameters.psf, resolution.subdivisions)
+    return integrate(Scene(parameters, camera), parts, current, frames, resolution)
 
-    def curves(patch: Patch) -> Float[Array, "pixel frame"]:
-        scaled, glow = patch._replace(weight=UNIT * patch.weight), flaws and flaws.glow
-        light = footprints(parameters, camera, scaled, resolution, glow)
-        return light_curves(light, source, parameters.t0, frames, resolution.levels)
 
-    parts = patches(parameters, camera, resolution.subdivisions, flaws)
-    if resolution.spots > 1:
-        parts = _in_spots(parts, resolution.spots)
-    if len(parts.sigma) == 1:
-        return curves(jax.tree.map(lambda leaf: leaf[0], parts))
-    nothing = jnp.zeros((parts.weight.shape[-1], frames))
-    return jax.lax.scan(lambda total, patch: (total + curves(patch), None), nothing, parts)[0]
+def integrate(
+    scene: Scene,
+    parts: Patch,
+    current: Source,
+    frames: int,
+    resolution: Resolution,
+    pulses: Pulses | None = None,
+) -> Float[Array, "pixel frame"]:
+    """Each pixel's light in each frame, summed over the `parts` of its response.
+
+    With `pulses`, the source `current` is repeated at their delays, with their weights.
+    """
+    parameters = scene.parameters
+    source = source_spectrum(current, parameters, scene.camera.frame_length, resolution)
+
+    def summed(curves: Callable[[Any], Array], terms: Any) -> Float[Array, "pixel frame"]:
+        if len(jax.tree.leaves(terms)[0]) == 1:
+            return curves(jax.tree.map(lambda leaf: leaf[0], terms))
+        nothing = jnp.zeros((parts.weight.shape[-1], frames))
+        return jax.lax.scan(lambda total, term: (total + curves(term), None), nothing, terms)[0]
+
+    def of_patch(patch: Patch) -> Float[Array, "pixel frame"]:
+        light = footprints(scene, patch._replace(weight=UNIT * patch.weight), resolution)
+
+        def of_pulse(pulse: Pulses) -> Float[Array, "pixel frame"]:
+            own = Footprints(light.delay + pulse.delays, light.moments * pulse.weights)
+            return light_curves(own, source, parameters.t0, frames, resolution.levels)
+
+        if pulses is None:
+            return light_curves(light, source, parameters.t0, frames, resolution.levels)
+        return summed(of_pulse, pulses)
+
+    return summed(of_patch, _in_spots(parts, resolution.spots) if resolution.spots > 1 else parts)

@@ -1,89 +1,75 @@
 """The light that one sight line gathers from the layer, and when it arrives."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from elvesjax.instrument.camera import Camera, sight_line
-from elvesjax.parameters.elve import Parameters, Scalar
-from elvesjax.parameters.flight import Ionosphere
+from elvesjax.parameters.elve import Parameters
 from elvesjax.physics.dipole import Dipole, illumination, source_and_image
-from elvesjax.physics.geometry import (
-    LIGHT_SPEED,
-    LayerPoint,
-    Vector,
-    dot,
-    meet_layer,
-    offset,
-    vertical,
-)
-from elvesjax.physics.glow import full_wave_glow, log_peak_field
+from elvesjax.physics.geometry import LIGHT_SPEED, Field, LayerPoint, Vector, meet_layer, vertical
+from elvesjax.utils.compiling import once
 
-_RANGE_SCALE = 80.0  # km over which the fast glow's delay may drift from the true one
+PerRay = Float[Array, "*node path pixel"]
 
 
-class Column(NamedTuple):
-    """A column of the layer under the full-wave law, as its departure from the paper's."""
+class Ray(NamedTuple):
+    """A sight line where it meets the layer, with the source and its image that light it."""
 
-    log_ratio: Float[Array, "..."]  # of its light to the paper's
-    height: Float[Array, "..."]  # km
-    delay: Float[Array, "..."]  # µs
-    distance: Float[Array, "..."]  # from the source, km
-
-
-class RealGlow(NamedTuple):
-    """An ionosphere, and the `mean` over the columns that were seen, which has the height he."""
-
-    ionosphere: Ionosphere
-    mean: Column
+    dipoles: Dipole
+    sight: Vector
+    point: LayerPoint
+    up: Vector
+    altitude: Field
+    power: PerRay  # of the paper's glow: sin²χ·cos(incidence)/r²
 
 
-def column(dipole: Dipole, point: LayerPoint, up: Vector, ionosphere: Ionosphere) -> Column:
-    ray = offset(dipole.position, point.position)
-    distance = jnp.sqrt(dot(ray, ray))
-    sin_squared = jnp.maximum(1 - (dot(ray, dipole.axis) / distance) ** 2, 1e-4)
-    cos_incidence = jnp.maximum(dot(ray, up) / distance, 0.02)
-    log_field = log_peak_field(ionosphere.peak_current, sin_squared, distance)
-    glow = full_wave_glow(log_field, cos_incidence, ionosphere.h_prime, ionosphere.beta)
-    log_paper = jnp.log(sin_squared * cos_incidence / distance**2)
-    return Column(glow.log_light - log_paper, glow.height, glow.delay, distance)
+class Effect(Protocol):
+    """What a part of the model does to the paper's light. It is a pytree."""
+
+    def __call__(self, ray: Ray) -> tuple[PerRay, Field]:
+        """The logarithm of a factor on the light, and the µs by which it comes later."""
+        ...
+
+
+class Scene(NamedTuple):
+    """A discharge and a camera.
+
+    Each pixel sees the layer `lift` km above `parameters.he`, and `thickening` times as thick as
+    `parameters.layer_sigma`.
+    """
+
+    parameters: Parameters
+    camera: Camera
+    effects: tuple[Effect, ...] = ()
+    lift: Field = 0.0
+    thickening: Field = 1.0
 
 
 def rays(
-    parameters: Parameters,
-    camera: Camera,
-    u: Float[Array, "*node 1 pixel"],
-    v: Float[Array, "*node 1 pixel"],
-    altitude: Scalar,
-    glow: RealGlow | None = None,
-) -> tuple[Float[Array, "*node path pixel"], Float[Array, "*node path pixel"]]:
+    scene: Scene, u: Float[Array, "*node 1 pixel"], v: Float[Array, "*node 1 pixel"], above: Field
+) -> tuple[PerRay, PerRay]:
     """The light per focal area at (u, v), and its travel time (r + l)/c, for source and image.
 
-    The light is sin²χ·cos i/r² × cos⁴γ/cos(zenith): the paper's glow (Sharakin and Saraev,
-    eq. 3), with one cos γ for the pupil, and the rest to turn focal area into layer area over l².
-    A real `glow` multiplies it by (full-wave light/paper's light)^(1 − linearity).
+    It comes from `above` km over the middle of the layer. The light is sin²χ·cos i/r² ×
+    cos⁴γ/cos(zenith): the paper's glow (Sharakin and Saraev, eq. 3), with one cos γ for the pupil,
+    and the rest to turn focal area into layer area over l². The scene's effects then change both.
     """
-    dipoles = jax.tree.map(lambda *pair: jnp.stack(pair)[:, None], *source_and_image(parameters))
+    parameters, camera = scene.parameters, scene.camera
+    pair = source_and_image(parameters)
+    dipoles = once(jax.tree.map(lambda *both: jnp.stack(both)[:, None], *pair))
+    altitude = parameters.he + scene.lift + scene.thickening * above
     sight, cos_gamma = sight_line(camera, u, v)
-    point = meet_layer(sight, camera.orbit, altitude)
+    sight = once(sight)
+    point = once(meet_layer(sight, camera.orbit, altitude))
     up = vertical(point.position, altitude)
     power, distance = illumination(dipoles, point.position, up)
     light = power * (cos_gamma**4 / point.cos_zenith)
     delay = (distance + point.distance) / LIGHT_SPEED
-    if glow is None:
+    if not scene.effects:
         return light, delay
-
-    ionosphere, own = glow.ionosphere, column(dipoles, point, up, glow.ionosphere)
-    log_ratio, rise, lag, beyond = jax.tree.map(jnp.subtract, own, glow.mean)
-    along = dot(offset(dipoles.position, point.position), sight) / distance
-    delay_per_km = -(1 + along) / (point.cos_zenith * LIGHT_SPEED)
-    phase = beyond / _RANGE_SCALE
-    drift = (
-        ionosphere.delay_slope * phase
-        + ionosphere.delay_bend / (1 + phase**2 / 2)
-        + ionosphere.delay_ripple * phase / (1 + phase**2)
-    )
-    real = 1 - ionosphere.linearity
-    return light * jnp.exp(real * log_ratio), delay + real * (rise * delay_per_km + lag) + drift
+    ray = Ray(dipoles, sight, point, up, altitude, power / (dipoles.power + 1e-12))
+    log_factors, lags = zip(*(effect(ray) for effect in scene.effects), strict=True)
+    return light * jnp.exp(sum(log_factors)), delay + sum(lags)

@@ -1,28 +1,24 @@
 """Light curves from the cumulants of each pixel's delays: the quick form of the integral.
 
 A light curve is the source power convolved with the pixel's spread of delays. With the spread's
-total g, mean μ, variance v and third cumulant κ, its transfer function is
-H(ω) = g·exp(−iωμ − vω²/2 + iκω³/6) (Kendall and Stuart, vol. 1, ch. 3). That is good to a few
-per cent, which serves for the small differences between the signals within one posterior.
+total g, mean μ, variance v and higher cumulants κ₃ and κ₄, its transfer function is
+H(ω) = g·exp(−iωμ − vω²/2 + iκ₃ω³/6 + κ₄ω⁴/24) (Kendall and Stuart, vol. 1, ch. 3).
 
 A spectrum is a pair of real arrays, as XLA does not vectorise complex arithmetic.
 """
 
+import math
 from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from elvesjax.forward.footprint import Flaws, patches
+from elvesjax.forward.footprint import Patch
 from elvesjax.forward.integral import UNIT
-from elvesjax.forward.rays import rays
-from elvesjax.instrument.camera import Camera
-from elvesjax.parameters.elve import Parameters, Scalar
-from elvesjax.physics.current import Source, emitted_energy
-
-OVERSAMPLING = 4  # cells of the source in each step, so that a sharp edge does not alias
+from elvesjax.forward.rays import Scene, rays
+from elvesjax.utils.compiling import once
 
 # A rule of degree 5 for a round Gaussian: its centre and a hexagon (Stroud 1971, E2r²:5-1), and
 # two more nodes above and below the centre for the layer.
@@ -30,6 +26,7 @@ _ANGLES = np.pi / 3 * np.arange(6) + np.pi / 12
 _U, _V = (np.r_[0, 2 * along(_ANGLES), 0, 0][:, None, None] for along in (np.cos, np.sin))
 _Z = np.r_[np.zeros(7), -(3**0.5), 3**0.5][:, None, None]
 _WEIGHTS = np.r_[1 / 6, np.full(6, 1 / 12), 1 / 6, 1 / 6][:, None, None]
+_BOX_KURTOSIS = -0.9  # κ₄/v² of a square, averaged over the directions in which a ring crosses it
 
 # cos 2πt and (sin 2πt)/t as polynomials in t², highest power first, fitted for |t| ≤ 1/2.
 _COS: tuple[Any, ...] = (6.5426892, -25.979011, 60.171201, -85.450676, 64.939157, -19.739206, 1.0)
@@ -37,12 +34,13 @@ _SIN: tuple[Any, ...] = (-12.268664, 41.203621, -76.57966, 81.596136, -41.341419
 
 
 class Cumulants(NamedTuple):
-    """Of the delays in each part of each pixel's light. Part 0 is the direct ray's core."""
+    """Of the delays in each patch of each pixel, for the direct ray and the echo."""
 
-    gain: Float[Array, "part pixel"]
-    mean: Float[Array, "part pixel"]
-    variance: Float[Array, "part pixel"]
-    third: Float[Array, "part pixel"]
+    gain: Float[Array, "patch path pixel"]
+    mean: Float[Array, "patch path pixel"]
+    variance: Float[Array, "patch path pixel"]
+    third: Float[Array, "patch path pixel"]
+    fourth: Float[Array, "patch path pixel"]
 
 
 class Spectrum(NamedTuple):
@@ -53,102 +51,68 @@ class Spectrum(NamedTuple):
         (a, b), (c, d) = self, other
         return Spectrum(a * c - b * d, a * d + b * c)
 
-    def to_complex(self) -> np.ndarray:
-        return np.asarray(self.real) + 1j * np.asarray(self.imag)
 
-
-class Window(NamedTuple):
-    """A periodic grid of lags, `step` µs apart from `start` on."""
-
-    start: Scalar
-    step: Scalar
-
-
-def delay_cumulants(parameters: Parameters, camera: Camera, flaws: Flaws | None) -> Cumulants:
-    """Each pixel's box and blur are taken together, as one Gaussian of the same variance."""
-    patch = patches(parameters, camera, 1, flaws)
-    sigma = jnp.sqrt(patch.sigma[:, None] ** 2 + patch.width**2 / 12)
+def delay_cumulants(scene: Scene, patch: Patch) -> Cumulants:
+    """Integrate over each patch as one Gaussian. Its box shape gives the fourth cumulant."""
+    box = patch.width**2 / 12
+    sigma = jnp.sqrt(patch.sigma[:, None] ** 2 + box)
     u, v = (
         patch.centre[:, None, None, axis] + nodes * sigma[:, None, None, axis]
         for axis, nodes in enumerate((_U, _V))
     )
-    altitude = parameters.he + parameters.layer_sigma * _Z
-    light, delay = rays(parameters, camera, u, v, altitude, flaws and flaws.glow)
+    light, delay = once(rays(scene, *once((u, v)), scene.parameters.layer_sigma * _Z))
     light, lag = light * _WEIGHTS, delay - delay[:, :1]
     terms = (jnp.unstack(light * lag**n, axis=1) for n in range(4))
-    gain, first, second, third = (sum(each[1:], each[0]) for each in terms)
+    gain, first, second, third = once([sum(each[1:], each[0]) for each in terms])
     mean, second, third = (moment / (gain + 1e-18) for moment in (first, second, third))
     variance = jnp.maximum(second - mean**2, 0.0)
-    parts = (
+    of_layer = (lag[:, -1] - lag[:, -2]) ** 2 / 12
+    of_box = jnp.maximum(variance - of_layer, 0) * (box[:, 0] / sigma[:, 0] ** 2)[:, None]
+    return Cumulants(
         gain * (UNIT * patch.weight[:, None]),
         delay[:, 0] + mean,
         variance,
         third - 3 * mean * variance - mean**3,
+        _BOX_KURTOSIS * of_box**2,
     )
-    return Cumulants(*(part.reshape(-1, part.shape[-1]) for part in parts))
 
 
-def frequencies(window: Window, lags: int) -> Float[ArrayLike, " frequency"]:
-    return 2 * np.pi / lags * np.arange(lags // 2, dtype=np.float32) / window.step
+def frequencies(lags: int, step: Any) -> Float[Array, " frequency"]:
+    """In radians per µs, of a periodic grid of `lags` that are `step` µs apart."""
+    return 2 * np.pi / lags * jnp.arange(lags // 2) / step
 
 
-def _cos_sin(turns: Array) -> tuple[Array, Array]:
-    """cos and sin of 2π·`turns`, to 1e-6. XLA's own are not vectorised on a CPU."""
+def rotation(angle: Array) -> Spectrum:
+    """exp(i·`angle`), to 1e-6. XLA's own cosine and sine are not vectorised on a CPU."""
+    turns = angle * (0.5 / np.pi)
     turns -= jnp.round(turns)
     square = turns * turns
     cos, sin = (reduce(lambda sum_, term: sum_ * square + term, each) for each in (_COS, _SIN))
-    return cos, turns * sin
+    return Spectrum(cos, turns * sin)
 
 
-def transfer_function(cumulants: Cumulants, window: Window, lags: int) -> Spectrum:
-    """H(ω) [pixel, frequency], summed over the parts."""
-    omega = frequencies(window, lags)
+def transfer_function(cumulants: Cumulants, omega: Float[Array, " frequency"]) -> Spectrum:
+    """H(ω) [pixel, frequency], summed over the patches and the paths."""
     real = imag = jnp.zeros(())
-    for gain, mean, variance, third in zip(*(each[..., None] for each in cumulants), strict=True):
-        size = gain * jnp.exp(jnp.maximum(variance * (-(omega**2) / 2), -30.0))
-        cos, sin = _cos_sin(third * (omega**3 / (12 * np.pi)) - mean * (omega / (2 * np.pi)))
+    parts = (each.reshape(-1, each.shape[-1], 1) for each in once(cumulants))
+    omega, squared, cubed, quartic = once([omega**n / math.factorial(n) for n in (1, 2, 3, 4)])
+    for gain, mean, variance, third, fourth in zip(*parts, strict=True):
+        exponent = fourth * quartic - variance * squared
+        size = gain * jnp.exp(jnp.maximum(exponent, -30.0))
+        cos, sin = rotation(third * cubed - mean * omega)
         real, imag = real + size * cos, imag + size * sin
-    return Spectrum(real, imag)
+    return once(Spectrum(real, imag))
 
 
 @cache
-def _analysis(lags: int) -> Float[np.ndarray, "cell lag"]:
-    """From the energies in the source's cells to its spectrum, with the cells' width undone."""
-    cycles = np.arange(lags // 2) / (OVERSAMPLING * lags)
-    phase = -2 * np.pi * np.outer(np.arange(OVERSAMPLING * lags), cycles)
-    return (np.hstack([np.cos(phase), np.sin(phase)]) / np.tile(np.sinc(cycles), 2)).astype("f4")
-
-
-@cache
-def synthesis(lags: int) -> Float[np.ndarray, "lag lag"]:
-    """The inverse discrete Fourier transform of a real curve, as a matrix."""
+def _synthesis(lags: int) -> Float[np.ndarray, "2 frequency lag"]:
     phase = 2 * np.pi / lags * np.outer(np.arange(lags // 2), np.arange(lags))
     twice = np.where(np.arange(lags // 2) > 0, 2, 1)[:, None] / lags
-    return np.vstack([twice * np.cos(phase), -twice * np.sin(phase)]).astype(np.float32)
-
-
-def cell_edges(window: Window, lags: int) -> Float[ArrayLike, " edge"]:
-    places = (np.arange(OVERSAMPLING * lags + 1, dtype=np.float32) - 0.5) / OVERSAMPLING
-    return window.start + window.step * places
-
-
-def total_energy(source: Source, parameters: Parameters) -> Float[Array, ""]:
-    return jnp.diff(emitted_energy(source, parameters, jnp.array([-1e5, 1e5])))[0]
-
-
-def power_spectrum(source: Source, parameters: Parameters, window: Window, lags: int) -> Spectrum:
-    """The transform of the source power within the window, as a share of its whole energy."""
-    energy = jnp.diff(emitted_energy(source, parameters, jnp.asarray(cell_edges(window, lags))))
-    return Spectrum(*jnp.split(energy / total_energy(source, parameters) @ _analysis(lags), 2))
-
-
-def frame_response(window: Window, lags: int, frame_length: float) -> Float[Array, " frequency"]:
-    """What a frame gathers of the energy in a step."""
-    box = jnp.sinc(frequencies(window, lags) * frame_length / (2 * np.pi))
-    return box * frame_length / window.step
+    return np.array([twice * np.cos(phase), -twice * np.sin(phase)], np.float32)
 
 
 def to_curves(spectrum: Spectrum) -> Float[Array, "... lag"]:
-    cosines, sines = np.split(synthesis(2 * spectrum.real.shape[-1]), 2)
+    """The inverse discrete Fourier transform. At this size a product is quicker than an FFT."""
+    cosines, sines = _synthesis(2 * spectrum.real.shape[-1])
     dot = partial(jnp.matmul, precision="highest")
     return dot(spectrum.real, cosines) + dot(spectrum.imag, sines)

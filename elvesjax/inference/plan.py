@@ -5,21 +5,23 @@ Each method is imported only when it is used, which keeps `npe` quick to start.
 
 import importlib
 from dataclasses import replace
-from typing import NamedTuple
-
-import numpy as np
+from typing import TYPE_CHECKING, NamedTuple
 
 from elvesjax.detection.search_verdict import Sighting
 from elvesjax.errors import ElvesError, UsageError
-from elvesjax.inference.allowances import with_allowances
+from elvesjax.model import presets
+from elvesjax.model.model import Model
 from elvesjax.neural.estimator import Network, load_network, network_for
 from elvesjax.neural.familiarity import NetworkAnswer
 from elvesjax.options import Options
-from elvesjax.priors.flight import Assume, assumed, event_entries, flight_entries
+from elvesjax.priors.flight import STATED_NAMES, Assume, assumed, event_entries
 from elvesjax.priors.prior import Prior
 from elvesjax.recording.event import Event
 from elvesjax.results.draws import Draws
 from elvesjax.results.result import Result
+
+if TYPE_CHECKING:
+    from elvesjax.inference.fit import Fit
 
 _NETWORK_DRAWS = 2000
 
@@ -27,11 +29,12 @@ _NETWORK_DRAWS = 2000
 class Plan(NamedTuple):
     """The options as they apply to one elve. `notes` say where the method had to change."""
 
-    sighting: Sighting
+    sighting: Sighting  # with the light that the models fit
     options: Options
     method: str
     assume: Assume
     network: Network | None
+    models: tuple[Model, ...]  # the second, if any, has the free current, for where the first fails
     default: Prior
     prior: Prior
     notes: tuple[str, ...]
@@ -63,27 +66,67 @@ def _obstacle(network: Network | None, assume: Assume, default: Prior, prior: Pr
     return (obstacle := network.obstacle(prior)) and f"cannot take {obstacle}"
 
 
+def _models(
+    event: Event, assume: Assume, options: Options, network: Network | None
+) -> tuple[Model, ...]:
+    """With the current `auto`, a real elve gets the free current, and an ideal one if a pulse fails."""
+    pulse = presets.for_event(assume, event, options.pulse(), options.assumptions)
+    default = pulse.prior
+    if network is not None and options.checkpoint is not None:
+        trained = network.prior.to_entries().items()
+        thin = {"layer_sigma"} if assume == "flight" else set()
+        default = default.updated(
+            {
+                n: e
+                for n, e in trained
+                if n not in ("arrival", *STATED_NAMES, *thin)
+                and (n in default or n in ("x0", "y0"))
+            }
+        )
+    pulse = presets.with_prior(pulse, options.chosen_prior(default))
+    if options.current not in ("auto", "free"):
+        return (pulse,)
+    free = presets.for_event(assume, event, None, options.assumptions)
+    try:
+        free = presets.with_prior(
+            free, options.free_prior(default, free.waveform.priors(event.camera))
+        )
+    except UsageError:
+        if options.current == "free":
+            raise
+        return (pulse,)
+    return (free,) if options.current == "free" or assume == "flight" else (pulse, free)
+
+
 def make_plan(sighting: Sighting, options: Options) -> Plan:
     event, method, notes = sighting.event, options.method, []
     assume, network = _network(event, options)
-    default, entries = Prior.default(event.camera, len(event.values)), flight_entries
-    if network is not None and (options.checkpoint is not None or method == "npe"):
-        default = network.prior.updated({"arrival": default["arrival"].to_entry()})
-        entries = event_entries if network.recipe.flight else entries
-    if assume == "flight":
-        default = default.updated(entries(event, options.assumptions))
-    prior = options.chosen_prior(default)
-    if options.current == "free":
-        options.free_prior(default)
-        if method == "npe":
-            notes.append("The method npe needs a current of given edges, so auto was used.")
-            method = "auto"
-    if method == "npe" and (reason := _obstacle(network, assume, default, prior)):
+    if method == "npe" and options.current == "free":
+        notes.append("The method npe needs a current of given edges, so auto was used.")
+        method = "auto"
+    if method == "npe":
+        default = presets.for_event(assume, event, options.pulse(), options.assumptions).prior
+        if network is not None and network.recipe.flight == (assume == "flight"):
+            stated = event_entries(event, options.assumptions) if assume == "flight" else {}
+            default = network.prior.updated({"arrival": default["arrival"].to_entry(), **stated})
+        prior = options.chosen_prior(default)
+        if not (reason := _obstacle(network, assume, default, prior)):
+            return Plan(sighting, options, method, assume, network, (), default, prior, ())
         method = "auto"
         notes.append(f"The network {reason}, so auto was used.")
-    if method != "npe":  # start-up, and not on the clock
-        importlib.import_module(f"elvesjax.inference.{method}")
-    return Plan(sighting, options, method, assume, network, default, prior, tuple(notes))
+    importlib.import_module(f"elvesjax.inference.{method}")  # start-up, and not on the clock
+    if assume == "flight" and method != "kinematic":
+        sighting = sighting._replace(event=sighting.with_other_light())
+    models = _models(sighting.event, assume, options, network)
+    default = presets.for_event(
+        assume,
+        event,
+        None if models[0].waveform.label == "free" else options.pulse(),
+        options.assumptions,
+    ).prior
+    return Plan(
+        sighting, options, method, assume, network, models, default, models[0].prior, tuple(notes)
+    )
 
 
 def ask_network(plan: Plan, refine: bool = True) -> NetworkAnswer:
@@ -100,17 +143,12 @@ def ask_network(plan: Plan, refine: bool = True) -> NetworkAnswer:
 
 def _network_result(plan: Plan) -> Result:
     answer, pulse = ask_network(plan), plan.options.pulse()
-    draws, warnings = answer.draws, answer.warnings
-    if plan.assume == "flight":
-        random = np.random.default_rng([int(plan.options.seed), 1])
-        draws, notes = with_allowances(draws, plan.sighting.event, plan.prior, random)
-        warnings += notes
     return Result(
         status="ok" if answer.familiar else "poor_fit",
         method="npe",
-        draws=draws,
+        draws=answer.draws,
         diagnostics=answer.diagnostics,
-        warnings=warnings,
+        warnings=answer.warnings,
         message=None if answer.familiar else answer.warnings[0],
         prior=plan.prior,
         current=f"{pulse.rise},{pulse.decay}",
@@ -118,19 +156,34 @@ def _network_result(plan: Plan) -> Result:
 
 
 def network_start(plan: Plan) -> Draws | None:
-    """The network's draws, where it has any that a fit can start from."""
+    """The network's draws, where it has any that a search can start from."""
     try:
         return ask_network(plan, refine=False).draws if plan.assume == "ideal" else None
     except ElvesError:
         return None
 
 
+def chosen_fit(plan: Plan, start: Draws | None) -> tuple["Fit", tuple[str, ...]]:
+    """The fit of the plan's model, and what to tell the user of its current."""
+    from elvesjax.inference.auto import guesses_from
+    from elvesjax.inference.fit import fit_model, why_free
+
+    guesses = guesses_from(start) if start else []
+    fit = fit_model(plan.models[0], plan.sighting, guesses)
+    if len(plan.models) == 1 or (reason := why_free(fit, plan.models[1])) is None:
+        return fit, ()
+    note = (
+        f"One Gaussian pulse does not fit, so the free current was used. With one pulse, {reason}."
+    )
+    best = fit.posterior.values_at(fit.valleys[0].point, 1)
+    return fit_model(plan.models[1], plan.sighting, [best]), (note,)
+
+
 def _from_fit(plan: Plan) -> Result:
     from elvesjax.inference.auto import network_offset, run_auto
-    from elvesjax.inference.current import chosen_fit
 
     options, start, seed = plan.options, network_start(plan), int(plan.options.seed)
-    fit, notes = chosen_fit(plan.sighting, options, plan.default, start)
+    fit, notes = chosen_fit(plan, start)
     if plan.method == "abc":
         from elvesjax.inference.abc import run_abc
 
@@ -140,7 +193,7 @@ def _from_fit(plan: Plan) -> Result:
 
         result = run_nuts(fit, seed, int(options.max_gradients))
     else:
-        result = run_auto(fit, seed, int(options.effective_draws), int(options.max_gradients))
+        result = run_auto(fit, seed, int(options.effective_draws))
     diagnostics = {**result.diagnostics, "start": "network" if start else "ring"}
     diagnostics |= network_offset(start, result.draws) if start else {}
     return replace(result, diagnostics=diagnostics, warnings=(*notes, *result.warnings))

@@ -1,123 +1,176 @@
-"""Elves to start a fit from, made of the ring finder's geometry and the stacked light curve."""
+"""Points to start a fit from. They only propose: the posterior does not depend on them."""
 
-import itertools
-from functools import partial
+from itertools import product
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from scipy.ndimage import gaussian_filter1d
+from jaxtyping import Float
 
-from elvesjax.detection.ring import Ring
-from elvesjax.models.nuisance import as_curves
-from elvesjax.models.passage import (
-    passage_slopes,
-    passage_times,
-    pixel_angle,
-    ring_light,
-    smear,
-    stacked_light,
+from elvesjax.model.posterior import Posterior
+from elvesjax.samplers.density import Point
+from elvesjax.samplers.levenberg_marquardt import Linearised
+
+# Tilts and azimuths that cover the dipole's directions, about 35° apart.
+_AXES = [(3, 0), *product([40], range(0, 360, 60)), *product([78], range(15, 360, 45))]
+_GLOWS = (
+    {"linearity": 0.02, "peak_current": 130},
+    {"linearity": 0.02, "peak_current": 280},
+    {"linearity": 0.97},
 )
-from elvesjax.models.problem import Problem, Solution
-from elvesjax.models.scene import Elve
-from elvesjax.parameters.elve import Parameters
-from elvesjax.parameters.flight import Ionosphere
-from elvesjax.physics.current import Current, Waveform, emitted_energy
-from elvesjax.physics.geometry import LIGHT_SPEED
-from elvesjax.priors.prior import Prior
-from elvesjax.utils.compiling import lean_jit
-
-_STEP, _BINS = 4.0, 256  # µs, and bins of the stacked curve
-_USUAL_HEIGHT = 89.0  # km, of the light in the default ionosphere
-_TAUS = 7  # values tried for each edge
-_HEIGHTS = (0.15, 0.3, 0.45, 0.6, 0.75, 0.95)  # shares of the range of h0
-_REFLECTIONS = (0.3, 0.6, 0.9)
-
-
-@partial(lean_jit, seldom=True)
-def _pulses(current: Current, tau_r: Array, tau_d: Array) -> Float[Array, "pulse bin"]:
-    edges = (np.arange(_BINS + 1) - _BINS // 2 - 0.5) * _STEP
-    energy = emitted_energy(current, Parameters(tau_r=tau_r, tau_d=tau_d), jnp.asarray(edges))
-    return energy[:, 1:] - energy[:, :-1]
+_HEIGHTS = np.array(
+    [[0.13, 0.2, 0.28], [0.36, 0.44, 0.52], [0.6, 0.7, 0.8], [0.86, 0.92, 0.97]]
+)  # of the range of h0
+_REFLECTIONS = (0.55, 0.9)
+_SHAPES = (
+    (2.5, 5, 0.5),
+    (4, 12, 0.7),
+    (8, 9, 0.7),
+    (7, 24, 0.05),
+    (16, 30, 0.05),
+    (28, 14, 0.05),
+)  # τr, τd, tail
+_LIGHT_ABOVE_H_PRIME = 3.5  # km
+_SUBSTEPS = 3  # times that are tried for a pulse, in each step of lag
+_SHORTEST_GAP = 16.0  # µs
+_STACK_ERROR = 0.015  # of the ring's light curve, over its peak
+_PER_PULSE, _PER_LOG_MISFIT = 5.0, 15.0  # nats, for ranking trains by that curve alone
 
 
-def _within(prior: Prior, name: str, value: float) -> float:
-    return float(np.clip(value, prior[name].low, prior[name].high))
+class Start(NamedTuple):
+    point: Point
+    pulses: int
 
 
-def ring_elve(problem: Problem, ring: Ring) -> dict[str, float]:
-    """The ring finder's geometry, with no echo, and the middle of the prior for all else."""
-    prior, middles = problem.prior, {}
-    for name in (name for name in problem.names if name in prior):
-        own = prior[name]
-        middle = np.sqrt(own.low * own.high) if own.logarithmic else (own.low + own.high) / 2
-        middles[name] = own.normal[0] if own.normal else middle
-    he = _within(prior, "he", ring.he)
-    blur = 0.4 if problem.free else 0.7  # a free waveform can add width, but not take it away
-    guesses = {"he": he, "h0": he - ring.height, "psf": blur * problem.event.camera.psf}
-    guesses |= {
-        "alpha0": 45.0,
-        "reflection": 0.05,
-        "layer_sigma": 1.0,
-        "halo": 0.05,
-        "linearity": 0.5,
+def ring_start(posterior: Posterior) -> Start:
+    """The ring finder's geometry, with the other parameters at likely values."""
+    ring, coordinates, camera = posterior.ring, posterior.coordinates, posterior.model.camera
+    values = {
+        "x0": ring.x0,
+        "y0": ring.y0,
+        "he": ring.he,
+        "h0": max(ring.h0, 0.7),
+        "alpha0": 3,
+        "phi0": 0,
     }
-    guesses["h_prime"] = he + float(Ionosphere().h_prime) - _USUAL_HEIGHT
-    kept = {name: _within(prior, name, value) for name, value in guesses.items() if name in prior}
-    return middles | kept | {"x0": ring.x0, "y0": ring.y0, "t0": ring.t0}
+    values |= {
+        "h_prime": ring.he - _LIGHT_ABOVE_H_PRIME,
+        "layer_sigma": 1.5,
+        "psf": 0.65 * camera.psf,
+    }
+    if not coordinates.forms.passage:
+        values["t0"] = posterior.summaries.origins[-1] if coordinates.forms.arrival else ring.t0
+    return Start(coordinates.moved(np.zeros(len(coordinates.names)), **values), 1)
 
 
-def first_solution(problem: Problem, elve: Elve) -> Solution:
-    """The elve, as bright as the event. The free current starts as the ring's own light curve."""
-    event, source = problem.event, None
-    if problem.free:
-        times, light = ring_light(event, passage_times(elve, event.camera), problem.lit)
-        edges = np.append(times, 2 * times[-1] - times[-2]) - event.camera.frame_length / 2
-        source = Waveform(edges, np.maximum(light / light.max(), 0))
-    unit = problem.plain_signal(Solution({**elve, "strength": 1.0}, source))
-    unit = unit[:, : len(event.values)] * as_curves(event.valid)
-    # By the lit pixels' sums, which a wrong axis or time hardly changes.
-    sums = [problem.lit @ each.sum(axis=1) for each in (as_curves(event.excess), unit)]
-    scale = max(sums[0], 1e-3 * float(event.noise.max())) / max(sums[1], 1e-12)
-    source = source and Waveform(source.times, scale * source.power)
-    return Solution({**elve, "strength": scale}, source)
+def pattern_starts(posterior: Posterior, start: Start) -> list[list[Start]]:
+    """Other dipoles and glows, in families: for each law, upright and tilted."""
+    move, has_laws = posterior.coordinates.moved, "linearity" in posterior.coordinates.names
+    families = []
+    for glows in (_GLOWS[:2], _GLOWS[2:]) if has_laws else (({},),):
+        for axes in (_AXES[:1], _AXES[1:7], _AXES[7:]):
+            points = (
+                move(start.point, alpha0=a, phi0=p, **g) for (a, p), g in product(axes, glows)
+            )
+            families.append([Start(point, start.pulses) for point in points])
+    return families
 
 
-def pulse_starts(problem: Problem, ring: Ring) -> list[dict[str, float]]:
-    """The best pulse for each of a few heights of the source, best first. The axis is a guess."""
-    event, prior, base = problem.event, problem.prior, ring_elve(problem, ring)
-    camera, he, psf, lit = event.camera, base["he"], base["psf"], problem.lit
-    passage = passage_times(base, camera)
-    signal, weight = (each[:-1] for each in stacked_light(event, passage, lit, _STEP, _BINS // 2))
-
-    ranges = [
-        (max(prior[name].low, 0.5), max(prior[name].high, 0.5)) for name in ("tau_r", "tau_d")
-    ]
-    taus = np.array(list(itertools.product(*(np.geomspace(*each, _TAUS) for each in ranges))))
-    pulses = np.asarray(
-        _pulses(problem.scene.current, *taus.T[..., None].astype(np.float32)), float
+def opposite(posterior: Posterior, optimum: Linearised) -> list[Start]:
+    """A level dipole is the same as its opposite, which lies far away in the coordinates."""
+    values = posterior.values_at(optimum.point, optimum.label)
+    turned = posterior.coordinates.moved(
+        optimum.point, alpha0=values["alpha0"], phi0=values["phi0"] + 180
     )
-    steepest = 3 * np.deg2rad(pixel_angle(camera)) * 400 / LIGHT_SPEED
-    blur = smear(min(lit @ passage_slopes(passage, camera), steepest), camera, psf)
-    pulses = gaussian_filter1d(pulses, max(blur / _STEP, 0.5), axis=1)
+    return [Start(turned, optimum.label)] if values["alpha0"] > 45 else []
 
-    spectra, frequencies = np.fft.rfft(pulses), np.fft.rfftfreq(_BINS, _STEP)
+
+def _trains(
+    curves: Float[np.ndarray, "trial lag"], posterior: Posterior, most: int
+) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For 1 to `most` copies of each curve: the shifts and sizes that fit the ring's light curve.
+
+    It is a matching pursuit in which each pulse is placed anew in turn. Also returns the misfits.
+    """
+    summaries, (count, lags) = posterior.summaries, curves.shape
+    stack, precision = summaries.stack
+    root = np.sqrt(precision / (1 + precision * (_STACK_ERROR * stack.max()) ** 2)).astype("f4")
+    fine = np.fft.irfft(np.fft.rfft(curves), _SUBSTEPS * lags).astype("f4")
+    places = np.arange(_SUBSTEPS * lags)
+    shifts = places - fine.argmax(axis=1)[:, None]  # which put the curve's peak at each place
+    index = _SUBSTEPS * np.arange(lags) - shifts[..., None]
+    rows = np.arange(count)
+    basis = (
+        _SUBSTEPS
+        * np.pad(fine, ((0, 0), (1, 1)))[rows[:, None, None], index.clip(-1, len(places)) + 1]
+        * root
+    )
+    norms = np.sum(basis**2, axis=-1)
+    norms += 1e-3 * norms.max() + 1e-30
+    chosen, sizes = np.full((count, most), -(10**6)), np.zeros((count, most))
+    left, found = np.tile(root * stack, (count, 1)).astype("f4"), []
+    for pulses in range(1, most + 1):
+        for pulse in [pulses - 1, *list(range(pulses)) * 3 * (pulses > 1)]:
+            left += sizes[:, pulse, None] * basis[rows, chosen[:, pulse].clip(0)]
+            chosen[:, pulse] = -(10**6)
+            apart = np.abs(places - chosen[..., None]).min(axis=1) * summaries.step / _SUBSTEPS
+            match = np.maximum((basis @ left[..., None])[..., 0], 0)
+            chosen[:, pulse] = best = np.argmax(
+                np.where(apart < _SHORTEST_GAP, -1, match**2 / norms), axis=1
+            )
+            sizes[:, pulse] = (match / norms)[rows, best]
+            left -= sizes[:, pulse, None] * basis[rows, best]
+        times = shifts[rows[:, None], chosen[:, :pulses]] * summaries.step / _SUBSTEPS
+        found.append((times, sizes[:, :pulses] + 1e-3, np.sum(left**2, axis=1)))
+    return found
+
+
+def waveform_starts(posterior: Posterior, start: Start, own_shape: bool) -> list[Start]:
+    """Other echoes, shapes and trains, ranked by the light curve of the whole ring.
+
+    It gives the best for each band of heights, and the best for one pulse more and one fewer.
+    """
+    coordinates, h0 = posterior.coordinates, posterior.model.prior["h0"]
+    echoes = [
+        (0, {}),
+        (1, {"h0": h0.low + 0.7, "reflection": 0.6}),
+        (2, {"h0": (h0.low + h0.high) / 3, "reflection": 0.1}),
+    ]
+    for band, shares in enumerate(_HEIGHTS, 3):
+        heights = h0.low + shares * (h0.high - h0.low)
+        echoes += [(band, {"h0": h, "reflection": r}) for h, r in product(heights, _REFLECTIONS)]
+    shapes = [
+        {"tau_r": r, "tau_d": d, "rise_tail": t, "decay_tail": t, "decay_light": 0}
+        for r, d, t in _SHAPES
+    ]
+    shapes = [{}, *shapes[:4:3]] if own_shape else shapes
+    trials = np.array(
+        [coordinates.moved(start.point, **e, **s) for (_, e), s in product(echoes, shapes)]
+    )
+    bands = np.repeat([band for band, _ in echoes], len(shapes))
+    curves = np.nan_to_num(posterior.evaluate(trials, np.ones(len(trials), int)).derived.curve)
+    trains = _trains(curves, posterior, len(posterior.model.waveform.pulse_prior))
+    misfits = np.array([misfit for *_, misfit in trains]) + len(posterior.summaries.lags) / 2
+    scores = _PER_LOG_MISFIT * np.log(misfits) + _PER_PULSE * np.arange(len(trains))[:, None]
+    best = int(scores.min(axis=1).argmin())
+    counts = np.arange(len(trains))[:, None]
+    families = [
+        (abs(counts - best) == 0) & (bands >= 0),
+        *((bands == band) & (counts >= 0) for band in np.unique(bands)),
+    ]
+    families += [(counts == best + more) & (bands >= 0) for more in (-1, 1)]
+    picks = dict.fromkeys(
+        int(np.argmin(np.where(own, scores, np.inf))) for own in families if own.any()
+    )
     starts = []
-    for h0 in np.unique(np.interp(_HEIGHTS, [0, 1], [prior["h0"].low, prior["h0"].high])):
-        own = base | {"h0": h0, "he": _within(prior, "he", (ring.height + h0 + he) / 2)}
-        direct = passage_times(own, camera)
-        gap = lit @ (passage_times(own | {"h0": -h0}, camera) - direct)
-        echoes = np.clip(_REFLECTIONS, prior["reflection"].low, prior["reflection"].high)
-        echo = 1 + echoes[:, None, None] ** 2 * np.exp(-2j * np.pi * frequencies * gap)
-        shapes = np.fft.irfft(spectra * echo)
-        match, size = (
-            np.fft.irfft(np.fft.rfft(curve) * np.fft.rfft(each).conj())
-            for curve, each in ((signal, shapes), (weight, shapes**2))
-        )
-        gains = np.maximum(match, 0) ** 2 / (size + 0.01 * size.max(axis=-1, keepdims=True))
-        strength, pulse, shift = np.unravel_index(np.argmax(gains), gains.shape)
-        lag = ((shift + _BINS // 2) % _BINS - _BINS // 2) * _STEP
-        own |= {"tau_r": taus[pulse, 0], "tau_d": taus[pulse, 1], "reflection": echoes[strength]}
-        own["t0"] += lag + lit @ (passage - direct)
-        starts.append((gains.max(), own))
-    return [own for _, own in sorted(starts, key=lambda start: -start[0])]
+    for count, trial in (divmod(pick, len(trials)) for pick in picks):
+        times, sizes = (each[trial] for each in trains[count][:2])
+        times, sizes = times[order := np.argsort(times)], sizes[order]
+        later = {f"gap_{n}": max(gap, _SHORTEST_GAP) for n, gap in enumerate(np.diff(times), 2)}
+        later |= {
+            f"energy_{n}": np.clip(size / sizes[0], 0.085, 12)
+            for n, size in enumerate(sizes[1:], 2)
+        }
+        point = coordinates.shifted(trials[trial], t0=times[0], peak=np.log(sizes[0]))
+        point[coordinates.indices(*posterior.model.waveform.unused(count + 1))] = 0
+        starts.append(Start(coordinates.moved(point, **later), count + 1))
+    return starts

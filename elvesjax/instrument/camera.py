@@ -12,7 +12,15 @@ from jaxtyping import Array, ArrayLike, Float
 from elvesjax.instrument.readout import PhotonCounter, Readout
 from elvesjax.parameters.elve import Parameters, Scalar
 from elvesjax.physics.dipole import from_local_frame, source_and_image
-from elvesjax.physics.geometry import Field, LayerPoint, Vector, arrival_delay, meet_layer
+from elvesjax.physics.geometry import (
+    Field,
+    LayerPoint,
+    Vector,
+    arrival_delay,
+    inverse_sqrt,
+    meet_layer,
+)
+from elvesjax.utils.compiling import once
 
 
 class BlurSpot(NamedTuple):
@@ -116,9 +124,9 @@ def backward_axis(camera: Camera) -> Vector:
 def sight_line(camera: Camera, u: Field, v: Field) -> tuple[Vector, Float[Array, "..."]]:
     """The unit direction that images at (u, v), and the cosine of its angle γ to the axis."""
     x, y = jnp.divide(u, camera.focal_length), jnp.divide(v, camera.focal_length)
-    cos_gamma = 1 / jnp.sqrt(1 + x**2 + y**2)
+    cos_gamma = inverse_sqrt(1 + x**2 + y**2)
     own = Vector(x * cos_gamma, y * cos_gamma, -cos_gamma)
-    return _from_mount(from_local_frame(own, backward_axis(camera)), camera.site), cos_gamma
+    return _from_mount(from_local_frame(own, once(backward_axis(camera))), camera.site), cos_gamma
 
 
 def pixels_on_layer(camera: Camera, altitude: Scalar) -> LayerPoint:

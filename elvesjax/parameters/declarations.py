@@ -9,9 +9,10 @@ from typing import Any, Literal, NamedTuple
 
 from elvesjax.errors import UsageError, unknown_name
 
-# `elve` is the paper's model. `optics` and `ionosphere` are inferred under `flight` alone. A
+# `elve` is the paper's model, and the next five groups belong to other parts of a `Model`. A
 # `stand_in` can replace a parameter in a prior, and a `derived` quantity is only reported.
-Part = Literal["elve", "optics", "ionosphere", "stand_in", "derived"]
+Part = Literal["elve", "optics", "ionosphere", "glow", "air", "train", "stand_in", "derived"]
+MOST_PULSES = 5
 Entry = float | Mapping[str, Any] | None  # a marginal, as a prior file writes it
 
 
@@ -124,6 +125,38 @@ DECLARATIONS = {
     "delay_ripple": Declaration(
         "error of the glow's timing, odd in range", "µs", -20, 20, "ionosphere",
         prior=_normal(0, 1), scale=10, reported=False),
+
+    "lopsided_x": Declaration(
+        "geomagnetic lopsidedness of the glow towards x; 1 in the tropics", "", -4, 4, "glow",
+        prior=_normal(0, 0.7), reported=False),
+    "lopsided_y": Declaration(
+        "geomagnetic lopsidedness of the glow towards y; 1 in the tropics", "", -4, 4, "glow",
+        prior=_normal(0, 0.7), reported=False),
+    "law_error": Declaration(
+        "error of the glow law's current, in its σ", "", -6, 6, "glow",
+        prior=_normal(0, 1), scale=3, reported=False),
+
+    "optical_depth": Declaration(
+        "optical depth of the air straight up", "", 0, 5, "air",
+        prior=_normal(0.57, 0.12), scale=0.2),
+
+    "rise_tail": Declaration(
+        "shape of the rising edge, from Gaussian (0) to exponential (1)", "", 0, 1, "train",
+        prior=_uniform(0, 1), nonlinear=True, reported=False),
+    "decay_tail": Declaration(
+        "shape of the decaying edge, from Gaussian (0) to exponential (1)", "", 0, 1, "train",
+        prior=_uniform(0, 1), nonlinear=True, reported=False),
+    "decay_light": Declaration(
+        "ln of the decaying edge's light over that of the paper's model", "", -8, 8, "train",
+        prior=_normal(0, 1), scale=0.7, nonlinear=True, reported=False),
+    **{f"gap_{n}": Declaration(
+        f"time from pulse {n - 1} to pulse {n}", "µs", 1, 1000, "train",
+        prior=_log_uniform(15, 250), scale=0.12, logarithmic=True, reported=False)
+       for n in range(2, MOST_PULSES + 1)},
+    **{f"energy_{n}": Declaration(
+        f"light of pulse {n} over that of the first", "", 1e-3, 1e3, "train",
+        prior=_log_uniform(0.07, 14), scale=0.5, logarithmic=True, reported=False)
+       for n in range(2, MOST_PULSES + 1)},
 
     "distance": Declaration(
         "distance from nadir", "km", 0, 1000, "stand_in", prior=_uniform(0, 600), scale=5),

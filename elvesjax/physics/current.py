@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cache
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import erf
 from jaxtyping import Array, ArrayLike, Float
 
@@ -17,6 +19,10 @@ EDGE_PAIRS = tuple((rise, decay) for rise in EDGES[:3] for decay in EDGES[:3])
 
 # Beyond this many τ an edge has under 1e-4 of its energy left.
 _EDGE_REACH = {"gaus": 3.3, "exp": 4.7, "lin": 1.0, "instant": 0.0}
+# Of an edge's power (dI/dt)², with τ = 1: its integral, and its mean s and s² from the peak.
+EDGE_ENERGY = {"gaus": math.sqrt(math.pi) / 4, "exp": 0.5, "lin": 1.0}
+EDGE_MOMENTS = {"gaus": (2 / math.sqrt(math.pi), 1.5), "exp": (0.5, 0.5), "lin": (0.5, 1 / 3)}
+_SPECTRUM_STEP, _SPECTRUM_SIZE = 4e-5, 4096
 
 
 @jax.tree_util.register_dataclass
@@ -71,6 +77,34 @@ def _edge_energy(edge: str, s: Float[Array, "..."]) -> Float[Array, "..."]:
     if edge == "exp":
         return -jnp.expm1(-2 * s) / 2
     return jnp.minimum(s, 1.0)
+
+
+@cache
+def _edge_spectra(edge: str) -> Float[np.ndarray, "2 frequency"]:
+    """∫p(s)·exp(−ixs) ds at x = `_SPECTRUM_STEP`·n², with p the edge's power at unit area."""
+    from scipy.special import wofz  # Faddeeva's function
+
+    x = _SPECTRUM_STEP * np.arange(_SPECTRUM_SIZE) ** 2
+    if edge == "gaus":
+        values = (1 - x**2 / 2) * wofz(-x / 2) - 1j * x / math.sqrt(math.pi)
+    elif edge == "exp":
+        values = 1 / (1 + 0.5j * x)
+    else:
+        values = np.sinc(x / (2 * np.pi)) * np.exp(-0.5j * x)
+    return np.array([values.real, values.imag], np.float32)
+
+
+def edge_spectrum(edge: str, x: Float[Array, " frequency"]) -> Float[Array, "2 frequency"]:
+    """The real and imaginary Fourier transform of a decaying edge's power, at x = ωτ."""
+    place = jnp.minimum(jnp.sqrt(x / _SPECTRUM_STEP + 1e-12), _SPECTRUM_SIZE - 2)
+    index, table = place.astype(int), jnp.asarray(_edge_spectra(edge))
+    share = (place**2 - index**2) / (2 * index + 1)
+    return table[:, index] * (1 - share) + table[:, index + 1] * share
+
+
+def edge_share(edge: str, s: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The share of an edge's energy that lies between the peak and s = |t|/τ."""
+    return _edge_energy(edge, s) / EDGE_ENERGY[edge]
 
 
 def _pulse_energy(

@@ -58,6 +58,6 @@ def illumination(
     ray = offset(dipole.position, patch)
     distance_squared = dot(ray, ray)
     distance = jnp.sqrt(distance_squared)
-    inverse = 1 / distance
+    inverse = distance / distance_squared
     sin_squared = jnp.maximum(1 - (dot(ray, dipole.axis) * inverse) ** 2, 0.0)
     return dipole.power * sin_squared * jnp.maximum(dot(ray, up), 0.0) * inverse**3, distance

@@ -28,6 +28,11 @@ def dot(a: Vector, b: Vector) -> Float[Array, "..."]:
     return a.x * b.x + a.y * b.y + a.z * b.z
 
 
+def inverse_sqrt(value: Field) -> Float[Array, "..."]:
+    """1/√value, in a form that XLA vectorises on a CPU."""
+    return jnp.sqrt(value) / value
+
+
 def step(start: Vector, direction: Vector, length: Field) -> Vector:
     """The point `length` along `direction` from `start`."""
     return Vector(*(a + length * b for a, b in zip(start, direction, strict=True)))
@@ -86,8 +91,10 @@ def air_mass(sight: Vector) -> Float[Array, "..."]:
     m = 1/(sin e + 0.50572·(e + 6.07995°)^−1.6364) at the elevation e (Kasten and Young 1989,
     Applied Optics 28, 4735). Sight lines below the horizon get the horizon's value.
     """
-    sine = jnp.clip(sight.z, 0.0, 0.99999)  # the arcsine has no gradient at 1
-    return 1 / (sine + 0.50572 * (jnp.rad2deg(jnp.arcsin(sine)) + 6.07995) ** -1.6364)
+    sine = jnp.maximum(sight.z, 0.0)
+    # The elevation matters only where it is small, and there a series is quicker than the arcsine.
+    elevation = jnp.rad2deg(sine * (1 + sine**2 * (1 / 6 + sine**2 * 3 / 40)))
+    return 1 / (sine + 0.50572 * jnp.exp(-1.6364 * jnp.log(elevation + 6.07995)))
 
 
 def arrival_delay(source: Vector, point: LayerPoint) -> Float[Array, "..."]:

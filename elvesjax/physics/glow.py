@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from elvesjax.physics.geometry import Field
+from elvesjax.physics.geometry import Field, inverse_sqrt
 from elvesjax.physics.glow_coefficients import COEFFICIENTS, CURRENT_RATIO
+from elvesjax.utils.compiling import once
 
 REFERENCE_ALTITUDE = 88.0  # km; the field and the incidence are those of this altitude
 # σ of ln(the current that fits a full-wave ring/its true one), after `effective_current_ratio`.
@@ -65,7 +66,7 @@ def glow_law(
     y, b = jnp.broadcast_arrays((h_prime - 85.0) / 5, 1.25 / beta - 2.25)
     profile = jnp.stack([jnp.ones_like(y), y, b, y * y, y * b, b * b], axis=-1)[..., None, :]
     table = jnp.concatenate([jnp.asarray(rows) for rows in coefficients.values()])
-    factors = iter(jnp.unstack((table * profile).sum(-1), axis=-1))
+    factors = iter(once(jnp.unstack((table * profile).sum(-1), axis=-1)))
     terms = {name: [next(factors) for _ in rows] for name, rows in coefficients.items()}
     w = jnp.log(jnp.maximum(cos_incidence, 0.0) + 0.1) + 0.8
 
@@ -76,9 +77,10 @@ def glow_law(
         return value
 
     u = log_field - series("knee")
-    below = jnp.logaddexp(0.0, -_KNEE_SHARPNESS * u)
+    # XLA does not vectorise `logaddexp` on a CPU.
+    below = jnp.maximum(-_KNEE_SHARPNESS * u, 0) + jnp.log(1 + jnp.exp(-_KNEE_SHARPNESS * abs(u)))
     # The rest depend on the field through a bounded measure of it, so that they level off.
-    v = (u - 1) / jnp.sqrt(4 + (u - 1) ** 2)
+    v = (u - 1) * inverse_sqrt(4 + (u - 1) ** 2)
 
     def surface(name: str) -> Array:
         return series(name) + v * (series(f"{name}_v") + v * series(f"{name}_vv"))
@@ -139,4 +141,4 @@ def lopsided_pattern(cos_incidence: Field) -> Float[Array, "..."]:
     A = 0.087/√(cos⁴(incidence) + 0.001) − 0.06 follows the magnetised plane waves of
     `training/glow_lopsidedness.py`.
     """
-    return 0.087 / jnp.sqrt(jnp.square(jnp.square(cos_incidence)) + 0.001) - 0.06
+    return 0.087 * inverse_sqrt(jnp.square(jnp.square(cos_incidence)) + 0.001) - 0.06

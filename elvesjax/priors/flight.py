@@ -30,6 +30,7 @@ class Doubts(NamedTuple):
 # The station typically flies at a pitch of −3° and a yaw of −4°. TUS's 1° is an assumption: its
 # satellite pointed at nadir, but its mounting is not public. It flew at 471 to 514 km.
 _DOUBTS = {"mini-euso": Doubts(orbit=7.0), "tus": Doubts(tilt=1.0, orbit=20.0)}
+_ON_THE_GROUND = Doubts(tilt=0.1, orbit=0.0)
 KNOWN_ORBIT_SD = 0.5  # km
 _ORBIT_SLOPE = 0.005  # km of height for each km along the track, at the steepest
 UNFLATTENED = {"normal": [0.0, 0.15]}
@@ -114,6 +115,8 @@ def _first(*choices: float | None) -> float:
 
 
 def usual_doubts(camera: Camera) -> Doubts:
+    if camera.site is not None:
+        return _ON_THE_GROUND
     return _DOUBTS.get(mission_of(camera) or "", Doubts())
 
 
@@ -165,24 +168,24 @@ def camera_entries(camera: Camera) -> dict[str, Any]:
     return entries | _blur_entries(camera)
 
 
+def pose_entries(camera: Camera, sd: Doubts) -> dict[str, Any]:
+    """The priors of the camera's tilt and, unless it stands on the ground, of its height."""
+    entries = {
+        "tilt_x": _normal("tilt_x", float(camera.tilt[0]), sd.tilt),
+        "tilt_y": _normal("tilt_y", float(camera.tilt[1]), sd.tilt),
+    }
+    return (
+        entries
+        if camera.site
+        else entries | {"orbit": _normal("orbit", float(camera.orbit), sd.orbit)}
+    )
+
+
 def event_entries(event: Event, assumptions: Assumptions) -> dict[str, Any]:
     """The priors of `STATED_NAMES`, which follow from the recording and from what the user says."""
     camera, sd = with_tilt(event.camera, assumptions.tilt), doubts(event, assumptions)
     # A flat field that the user gave, as the sensitivity, may have come from the sky too.
     sensitivity = np.asarray(camera.sensitivity)
     raw = event.flat_fielded is False and np.ptp(sensitivity[sensitivity > 0]) == 0
-    return {
-        "tilt_x": _normal("tilt_x", float(camera.tilt[0]), sd.tilt),
-        "tilt_y": _normal("tilt_y", float(camera.tilt[1]), sd.tilt),
-        "orbit": _normal("orbit", float(camera.orbit), sd.orbit),
-        "flattening": UNFLATTENED if raw else DECLARATIONS["flattening"].prior,
-    }
-
-
-def flight_entries(event: Event, assumptions: Assumptions) -> dict[str, Any]:
-    """What `flight` changes in the default prior, for `Prior.updated`."""
-    entries = camera_entries(event.camera) | event_entries(event, assumptions)
-    if event.gain_error is not None:
-        # Unknown gains hide the dipole, and a narrow heap at the vertical would then be the answer.
-        entries["alpha0"] = DECLARATIONS["alpha0"].prior
-    return entries
+    flattening = UNFLATTENED if raw else DECLARATIONS["flattening"].prior
+    return pose_entries(camera, sd) | {"flattening": flattening}

@@ -8,6 +8,7 @@ from typing import Any
 from elvesjax.parameters.declarations import DECLARATIONS
 
 _NARROW = 0.5  # of the default prior's range, which a constrained 95% interval stays below
+_MOSTLY_LINEAR = 0.5  # beyond it the glow follows the paper's law, which has no current in it
 _WARNED = re.compile(r"([\w, ]+) (?:is|are) not constrained")
 _PLACE = ("x0", "y0")
 _DERIVED_FROM = {"z0": ("h0",), "latitude": _PLACE, "longitude": _PLACE}
@@ -18,7 +19,7 @@ def constrained(entry: Mapping[str, Any]) -> dict[str, bool]:
     """Whether the data constrain each parameter in `entry`, a line of `reconstruct --json`.
 
     A fixed parameter is not constrained by the data. A parameter is left out where the result
-    does not say. Results from before release 0.3 are judged by their warnings and intervals.
+    does not say. Results from before release 0.3 said so in their warnings.
     """
     parameters = entry.get("parameters", {})
     marks = entry.get("diagnostics", {}).get("constrained")
@@ -36,6 +37,8 @@ def _judged(parameters: Mapping[str, Any], warnings: Sequence[str]) -> dict[str,
         for name, estimate in parameters.items()
         if (share := _share_of_default_prior(name, *estimate["hdi"])) is not None
     }
+    if (parameters.get("linearity", {}).get("median") or 0) > _MOSTLY_LINEAR:
+        marks |= dict.fromkeys(("peak_current", "h_prime", "beta"), False)
     for warning in filter(None, map(_WARNED.match, warnings)):
         marks |= dict.fromkeys(warning[1].split(", "), False)
     return marks

@@ -82,7 +82,7 @@ def _with_place(result: Result, place: tuple[Values, Values], **diagnostics: flo
     return replace(result, draws=draws, diagnostics={**result.diagnostics, **diagnostics})
 
 
-def _heading_in_flight(event: Event) -> float | None:
+def heading_in_flight(event: Event) -> float | None:
     """Mini-EUSO moves roughly along its +y (Barghini et al. 2024, A&A 687, A304)."""
     heading = event.heading
     if heading is None and event.ground_track and mission_of(event.camera) == MINI_EUSO.name:
@@ -105,7 +105,7 @@ def _in_flight(result: Result, event: Event, sd: Doubts) -> Result:
     clock = {"clock_sd": sd.clock, "clock_offset": offset}
     result = replace(result, diagnostics={**result.diagnostics, **clock}, error_budget=budget)
     result = _with_utc(result, event, offset, sd.clock)
-    heading, point = _heading_in_flight(event), event.sub_satellite
+    heading, point = heading_in_flight(event), event.sub_satellite
     if heading is None and point is None:
         return result
     if heading is None or point is None:

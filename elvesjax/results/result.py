@@ -93,6 +93,11 @@ class Result:
             entry["error_budget"] = self.error_budget
         if self.waveform is not None:
             entry["pulses"] = [pulse._asdict() for pulse in self.waveform.pulses]
+            currents = (
+                self.diagnostics.get(key, ()) for key in ("pulse_currents", "pulse_currents_sd")
+            )
+            for pulse, current, sd in zip(entry["pulses"], *currents, strict=False):
+                pulse |= {"peak_current": current, "peak_current_sd": sd}
         entry |= {"diagnostics": self.diagnostics, "warnings": self.warnings}
         return strict_json(entry | {"seconds": round(self.seconds, 4)})
 

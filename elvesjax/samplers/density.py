@@ -1,95 +1,89 @@
-"""What every sampler takes: a density of least-squares form, and the space that it lives in."""
+"""What the optimiser and the samplers take: a density whose prior is about a standard normal."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from elvesjax.utils.compiling import lean_jit, on_host
+from elvesjax.utils.compiling import on_host, own_stream
 from elvesjax.utils.threads import in_threads
 
 Point = Float[np.ndarray, " coordinate"]
 Points = Float[np.ndarray, "point coordinate"]
+Labels = Int[np.ndarray, " point"]
 
-_CPU_BATCH, _BATCH = 16, 512  # points in a compiled step. A CPU's must stay in its cache
+_CPU_BATCH, _BATCH = 16, 256  # points in a compiled step. A CPU's must stay in its cache
 
 
 class Space(NamedTuple):
-    """Each coordinate's bounds, which are equal where it is held, and what else is known of it.
+    """What is known of each coordinate, near a point."""
 
-    `centre` and `precision` are a Gaussian that stands in for the prior in a linear problem.
-    """
-
-    low: Float[Any, " coordinate"]
-    high: Float[Any, " coordinate"]
-    scale: Float[Any, " coordinate"]  # a change over which the residuals stop being linear
-    centre: Float[Any, " coordinate"]
-    precision: Float[Any, " coordinate"]
-    least_start: Float[Any, " coordinate"]  # an optimiser stays above this
-    nonlinear: Bool[Any, " coordinate"]  # never to be taken as linear
-
-    @property
-    def free(self) -> Bool[Any, " coordinate"]:
-        return self.low < self.high
+    free: Bool[np.ndarray, " coordinate"]  # whether it has any effect
+    nonlinear: Bool[np.ndarray, " coordinate"]  # never to be taken as linear
+    scales: Point  # a change over which the residuals stay about linear
 
 
 class Evaluation(NamedTuple):
-    """The log density is `log_prior` − |`residuals`|²/2. Samplers hand `derived` through."""
+    """The residuals guide proposals, and only the density decides. `derived` is handed through."""
 
     residuals: Float[Any, "... residual"]
-    log_prior: Float[Any, "..."]
-    derived: Float[Any, "... derived"]
+    log_density: Float[Any, "..."]
+    derived: Any
 
-    @property
-    def log_density(self) -> Float[Array, "..."]:
-        value = self.log_prior - jnp.sum(self.residuals**2, axis=-1) / 2
-        return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+class Warp(NamedTuple):
+    """For each coordinate z, an increasing function y(z) in which the residuals are more linear."""
+
+    grid: Float[np.ndarray, " knot"]  # of z, evenly spaced
+    tables: Float[np.ndarray, "coordinate knot"]
+
+    def forward(self, points: Points) -> tuple[Points, Points]:
+        """y and dy/dz."""
+        step = self.grid[1] - self.grid[0]
+        knots = np.clip((points - self.grid[0]) / step, 0, len(self.grid) - 2).astype(int)
+        low, high = (self.tables[np.arange(len(self.tables)), knots + n] for n in (0, 1))
+        slopes = (high - low) / step
+        return low + slopes * (points - self.grid[knots]), slopes + 1e-300
+
+    def inverse(self, values: Points) -> Points:
+        """z, which stops at the ends of the grid."""
+        pairs = zip(values.T, self.tables, strict=True)
+        return np.transpose([np.interp(own, table, self.grid) for own, table in pairs])
 
 
 class Density(Protocol):
-    """A pytree whose `evaluate` is a pure function of a vector, finite in and near the bounds."""
+    """A density of a point and an integer label, such as the number of pulses."""
 
-    @property
-    def space(self) -> Space: ...
+    def evaluate(self, points: Points, labels: Labels) -> Evaluation: ...
 
-    def evaluate(self, point: Float[Array, " coordinate"]) -> Evaluation: ...
+    def space(self, point: Point, label: int) -> Space: ...
 
+    def warp(self, label: int) -> Warp: ...
 
-def host_space(density: Density) -> Space:
-    """The space as float64 NumPy arrays."""
-    *numbers, nonlinear = density.space
-    return Space(*(np.asarray(each, float) for each in numbers), np.asarray(nonlinear, bool))  # type: ignore[call-arg]
+    def weighted(
+        self, vectors: Float[np.ndarray, "vector residual"], residuals: np.ndarray
+    ) -> tuple[Float[np.ndarray, "vector row"], Callable[[np.ndarray], np.ndarray]]:
+        """W·`vectors`, and a function that applies Wᵀ.
 
-
-@lean_jit
-def evaluate_batch(density: Density, points: Float[Array, "point coordinate"]) -> Evaluation:
-    """The one compiled program that the fit, importance sampling and ABC share."""
-    return jax.vmap(density.evaluate)(points)
+        Near these `residuals` r, the log density is about −(|W·r|² + |point|²)/2.
+        """
+        ...
 
 
-def in_batches(step: Callable[..., Any], points: Points, *labels: np.ndarray) -> Any:
+def in_batches(step: Callable[..., Any], points: Points, labels: Labels) -> Any:
     """Run a compiled step on batches of one fixed size, and join the results on the host.
 
-    The step also gets the batch's share of any `labels`, which have a row for each point.
+    The batches do not depend on the number of cores, and so neither do the results.
     """
-    count, coordinates = points.shape
-    # Larger batches are cheaper for each point, but a Jacobian should fill two, for two cores.
-    size = max(_CPU_BATCH, coordinates) if jax.default_backend() == "cpu" else _BATCH
+    count, size = len(points), _CPU_BATCH if jax.default_backend() == "cpu" else _BATCH
     filled = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    batches = list(zip(*(each[filled] for each in (points.astype("f4"), *labels)), strict=True))
-    results = in_threads(lambda batch: on_host(step(*batch)), batches)
-    if len(results) == 1:
-        return jax.tree.map(lambda part: part[:count].copy(), results[0])
+    batches = list(zip(points.astype("f4")[filled], labels.astype("i4")[filled], strict=True))
+
+    def run(batch: tuple[Points, Labels]) -> Any:
+        with own_stream():
+            return on_host(step(*batch))
+
+    results = in_threads(run, batches)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
-
-
-def evaluate_all(density: Density, points: Points) -> Evaluation:
-    return in_batches(lambda batch: evaluate_batch(density, batch), points)
-
-
-def squares_of(residuals: Float[np.ndarray, "... residual"]) -> Float[np.ndarray, "..."]:
-    """|r|², and ∞ where that is not a number."""
-    return np.nan_to_num(np.vecdot(residuals, residuals).astype(float), nan=np.inf, posinf=np.inf)

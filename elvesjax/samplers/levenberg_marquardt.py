@@ -1,140 +1,150 @@
-"""Levenberg–Marquardt within bounds (Moré 1978), for many starts in step.
+"""Levenberg–Marquardt from many starts at once, with Jacobians from differences."""
 
-Each iteration minimises |r + Jδ|² + λ|δ/scale|² for a few dampings λ at once. A second solve with
-the same Jacobian then brings the step back onto a curved valley (Fan 2012, Math. Comp. 81, 447).
-
-The residuals of all starts go through the compiled model as batches. J comes from central
-differences in those batches: on a CPU, forward-mode derivatives of the model took up to ten times
-as long to run, and four times as long to compile. The small normal equations need float64, and are
-solved on the host.
-"""
-
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from elvesjax.samplers.density import (
-    Density,
-    Point,
-    Points,
-    Space,
-    evaluate_all,
-    host_space,
-    squares_of,
-)
+from elvesjax.samplers.density import Density, Labels, Point, Points, Space
+from elvesjax.utils.threads import in_threads
 
-Jacobians = Float[np.ndarray, "point coordinate residual"]
-
-_DAMPINGS = np.array([0.03, 1.0, 30.0])  # times the one that last did best
-_DIFFERENCE, _LONGEST_STEP = 0.04, 3.0  # scales
-_HOLD = 1e12  # the precision of a coordinate at a bound
+_DIFFERENCE = 0.02  # of a coordinate's scale
+_LONGEST_STEP = 3.0  # scales
+_LOWEST = 1e9  # nats below zero, which stands for a density of zero
 
 
 @dataclass(frozen=True)
 class FitSettings:
     iterations: int = 12
-    tolerance: float = 0.05  # an iteration that gains fewer nats is the last
-    hopeless: float = np.inf  # a start stops if it trails the best by this many of its last gains
+    tolerance: float = 0.3  # nats; a start that gains less has converged
+    hopeless: float = 25.0  # nats behind the best, beyond what four more such steps would gain
+    dampings: tuple[float, ...] = (0.1, 1.0, 10.0, 100.0)  # factors that are tried side by side
 
 
-class Optimum(NamedTuple):
-    """Where a start ended. The `height` is −|r|²/2, with the space's Gaussian as the prior."""
+class Linearised(NamedTuple):
+    """The Gauss–Newton approximation of a density at a point."""
 
     point: Point
-    height: float
-    jacobian: Float[np.ndarray, "coordinate residual"]  # before the last step
-    iterations: int
+    label: int
+    log_density: float
+    space: Space
+    precision: Float[np.ndarray, "coordinate coordinate"]  # JᵀWᵀWJ + I
+    scores: Float[np.ndarray, "coordinate residual"]  # JᵀWᵀW
+    residuals: Float[np.ndarray, " residual"]
 
-    def fisher(self) -> Float[np.ndarray, "coordinate coordinate"]:
-        jacobian = self.jacobian.astype(float)
-        return jacobian @ jacobian.T
+    def slopes(self, points: Points, residuals: Float[np.ndarray, "point residual"]) -> Points:
+        """The gradients of the log density at other points, by this Jacobian."""
+        return -(residuals @ self.scores.T) - points
 
-
-def jacobians(
-    density: Density, points: Points, among: Bool[np.ndarray, " coordinate"] | None = None
-) -> Jacobians:
-    """The rows of the coordinates that are held, or not `among` those asked for, are 0."""
-    space = host_space(density)
-    among = space.free if among is None else among
-    steps = np.diag(_DIFFERENCE * space.scale)[among]
-    around = points[:, None] + np.concatenate([steps, -steps])
-    residuals = evaluate_all(density, around.reshape(-1, points.shape[1])).residuals
-    ahead, behind = np.split(residuals.reshape(*around.shape[:2], -1), 2, axis=1)
-    slopes = np.zeros((*points.shape, residuals.shape[1]), np.float32)
-    slopes[:, among] = (ahead - behind) / (2 * steps.sum(axis=1, keepdims=True, dtype="f4"))
-    return slopes if np.isfinite(slopes.sum()) else np.nan_to_num(slopes, posinf=0, neginf=0)
+    @property
+    def log_mass(self) -> float:
+        """Laplace's approximation of the integral around the point, less a constant."""
+        return self.log_density - np.linalg.slogdet(self.precision)[1] / 2
 
 
-def measured(density: Density, space: Space, points: Points) -> tuple[np.ndarray, np.ndarray]:
-    """The residuals and the heights, for points with any leading axes."""
-    residuals = evaluate_all(density, points.reshape(-1, points.shape[-1])).residuals
-    residuals = residuals.reshape(*points.shape[:-1], -1)
-    guide = (points - space.centre) ** 2 @ (space.precision * space.free)
-    return residuals, -(squares_of(residuals) + guide) / 2
+def linearise(density: Density, points: Points, labels: Labels) -> list[Linearised]:
+    spaces = [density.space(*each) for each in zip(points, labels, strict=True)]
+    moves = [np.diag(_DIFFERENCE * space.scales)[space.free] for space in spaces]
+    around = [np.vstack([point, point + own]) for point, own in zip(points, moves, strict=True)]
+    sizes = [len(each) for each in around]
+    found, ends = density.evaluate(np.vstack(around), np.repeat(labels, sizes)), np.cumsum(sizes)
+
+    def at(index: int) -> Linearised:
+        space, first, size = spaces[index], ends[index] - sizes[index], points.shape[1]
+        residuals = np.nan_to_num(found.residuals[first : ends[index]], posinf=0, neginf=0)
+        steps = moves[index].sum(axis=1, keepdims=True, dtype=np.float32)
+        rows, transposed = density.weighted((residuals[1:] - residuals[0]) / steps, residuals[0])
+        precision, scores = np.eye(size), np.zeros((size, residuals.shape[1]), np.float32)
+        exact = rows.astype(float)
+        precision[np.ix_(space.free, space.free)] += exact @ exact.T
+        scores[space.free] = transposed(rows)
+        log_density = float(found.log_density[first])
+        return Linearised(
+            points[index], int(labels[index]), log_density, space, precision, scores, residuals[0]
+        )
+
+    return in_threads(at, range(len(points)))
 
 
-def _stepped(space: Space, curvature: np.ndarray, gradient: np.ndarray, start: Points) -> Points:
-    """Newton's step in units of the scales, with the coordinates that it takes too far held."""
-    end, held = start, np.broadcast_to(~space.free, start.shape)
-    for _ in range(3):
-        held = held | (end < space.low) | (end > space.high)
-        wanted = (np.clip(end, space.low, space.high) - start) / space.scale
-        system = curvature + _HOLD * held[..., None] * np.eye(start.shape[-1])
-        step = np.linalg.solve(system, (gradient + _HOLD * held * wanted)[..., None])[..., 0]
-        step = np.nan_to_num(step, posinf=0, neginf=0)
-        end = start + space.scale * step
-    shrink = _LONGEST_STEP / np.maximum(np.abs(step).max(axis=-1, keepdims=True), _LONGEST_STEP)
-    return np.clip(start + shrink * (end - start), space.low, space.high)
+def _steps(at: Linearised, dampings: np.ndarray, slopes: Points) -> Points:
+    matrices = at.precision + dampings[:, None, None] * np.diag(at.space.scales**-2.0)
+    steps = np.linalg.solve(matrices, slopes[..., None])[..., 0]
+    longest = np.abs(steps / at.space.scales).max(axis=1, keepdims=True)
+    return steps / np.maximum(longest / _LONGEST_STEP, 1)
 
 
-def _trials(
-    density: Density,
-    space: Space,
-    start: tuple[Points, np.ndarray],
-    slopes: Jacobians,
-    dampings: Float[np.ndarray, "point damping"],
-) -> list[np.ndarray]:
-    """Points, residuals and heights [point, trial]: a step for each damping, and its correction."""
-    scaled, unit = slopes * space.scale[:, None], np.eye(len(space.scale))
-    curvature = (scaled @ scaled.mT + unit * space.precision * space.scale**2)[:, None]
-    curvature = curvature + dampings[..., None, None] * unit
-    points, residuals = np.repeat(start[0][:, None], dampings.shape[1], axis=1), start[1][:, None]
-    trials = []
-    for _ in range(2):
-        pull = residuals.astype(float) @ scaled.mT
-        pull = pull + space.scale * space.precision * (points - space.centre)
-        points = _stepped(space, curvature, -pull, points)
-        residuals, heights = measured(density, space, points)
-        trials.append((points, residuals, heights))
-    return [np.concatenate(each, axis=1) for each in zip(*trials, strict=True)]
+def levenberg_marquardt(
+    density: Density, starts: Points, labels: Labels, settings: FitSettings, best: float = -np.inf
+) -> list[Linearised]:
+    """The end of each start's climb. Those that trail `best` or each other too far stop early.
+
+    Each trial step is followed by a second one with the same Jacobian, which brings it back to the
+    floor of a curved valley (as the geodesic acceleration of Transtrum and Sethna 2012 does).
+    """
+    ends, factors = linearise(density, starts, labels), np.array(settings.dampings)
+    dampings, active = np.ones(len(ends)), list(range(len(ends)))
+    for _ in range(settings.iterations):
+        own, tried = [ends[index] for index in active], dampings[active, None] * factors
+        repeated = np.repeat(labels[active], len(factors))
+        slopes = (at.slopes(at.point[None], at.residuals[None]) for at in own)
+        first = np.array(
+            [at.point + _steps(at, *each) for at, *each in zip(own, tried, slopes, strict=True)]
+        )
+        found = density.evaluate(np.concatenate(first), repeated)
+        residuals = np.nan_to_num(found.residuals).reshape(*first.shape[:2], -1)
+        second = first + np.array(
+            [
+                _steps(at, 10 * damping + 10, at.slopes(*each))
+                for at, damping, *each in zip(own, tried, first, residuals, strict=True)
+            ]
+        )
+        heights = np.hstack(
+            [
+                each.log_density.reshape(len(own), -1)
+                for each in (found, density.evaluate(np.concatenate(second), repeated))
+            ]
+        )
+        heights = np.maximum(heights, -_LOWEST)
+        chosen, gains = (
+            heights.argmax(axis=1),
+            heights.max(axis=1) - [max(at.log_density, -_LOWEST) for at in own],
+        )
+        rows, improved = np.arange(len(own)), gains > 0
+        dampings[active] = np.where(
+            improved, tried[rows, chosen % len(factors)], 1e3 * dampings[active]
+        ).clip(0.3)
+        moved = np.array(active)[improved]
+        if len(moved):
+            points = np.hstack([first, second])[rows, chosen][improved]
+            for index, end in zip(moved, linearise(density, points, labels[moved]), strict=True):
+                ends[index] = end
+        best = max(best, *(end.log_density for end in ends))
+        active = [
+            index
+            for index, gain in zip(active, gains, strict=True)
+            if (gain > settings.tolerance or (gain <= 0 and dampings[index] < 2e3))
+            and ends[index].log_density + 4 * max(gain, 0) > best - settings.hopeless
+        ]
+        if not active:
+            break
+    return ends
 
 
-def levenberg_marquardt(density: Density, starts: Points, settings: FitSettings) -> list[Optimum]:
-    """The optimum from each start, in their order."""
-    space = host_space(density)
-    floor = np.where(space.least_start < space.high, space.least_start, -np.inf)
-    bounded = space._replace(low=np.maximum(space.low, floor))
-    points = np.clip(starts, bounded.low, bounded.high)
-    residuals, heights = measured(density, bounded, points)
-    slopes = np.zeros((*points.shape, residuals.shape[1]), np.float32)
-    dampings, counts = np.full(len(points), 5.0), np.zeros(len(points), int)
-    active = np.arange(len(points))
-    while len(active):
-        slopes[active] = own = jacobians(density, points[active])
-        tried, start = dampings[active, None] * _DAMPINGS, (points[active], residuals[active])
-        trials = _trials(density, bounded, start, own, tried)
-        rows, best = np.arange(len(active)), trials[2].argmax(axis=1)
-        gains = np.nan_to_num(trials[2][rows, best] - heights[active])
-        better = gains > 0
-        for kept, trial in zip((points, residuals, heights), trials, strict=True):
-            kept[active[better]] = trial[rows, best][better]
-        chosen = tried[rows, best % len(_DAMPINGS)]
-        dampings[active] = np.clip(np.where(better, chosen, 30 * tried[:, -1]), 0.05, 1e8)
-        counts[active] += 1
-        # A failure far from the top calls for more damping, and not for a stop.
-        going = (gains > settings.tolerance) | (gains < -1)
-        going &= (heights.max() - heights[active]) / settings.hopeless <= np.abs(gains)
-        active = active[going & (counts[active] < settings.iterations)]
-    return list(map(Optimum, points, heights.tolist(), slopes, counts.tolist()))
+def distinct(optima: Sequence[Linearised], behind: float, apart: float = 1.5) -> list[Linearised]:
+    """One optimum for each valley whose mass trails the greatest by less than `behind` nats.
+
+    Optima share a valley if no coordinate differs by over `apart` of its σ.
+    """
+    ranked = sorted(optima, key=lambda each: -each.log_mass)
+    kept: list[tuple[Linearised, Point]] = []
+    for optimum in ranked:
+        near = (
+            other.label == optimum.label
+            and np.all(np.abs(optimum.point - other.point) < apart * sd)
+            for other, sd in kept
+        )
+        if not kept or (optimum.log_mass > ranked[0].log_mass - behind and not any(near)):
+            kept.append((optimum, np.sqrt(np.diag(np.linalg.inv(optimum.precision)))))
+    return [optimum for optimum, _ in kept]

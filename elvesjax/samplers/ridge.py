@@ -1,167 +1,217 @@
-"""The ridge of a narrow density: the best stiff coordinates, given the soft ones.
+"""A proposal that follows the curved ridges of a least-squares density.
 
-The residuals are as good as linear in most coordinates, over the little that the data let them
-move. These are the stiff ones. A Gauss–Newton step, δ = −(JJᵀ + P)⁻¹(J·r + P(x − c)) with one
-Jacobian J for many points, takes them to the ridge, and their scatter about it is Gaussian. So only
-the few soft coordinates need a sampler (variable projection: Golub and Pereyra 1973). A ridge that
-bends far is followed in pieces, each with a J of its own.
+The data fix most coordinates, the *stiff* ones s, so tightly that the residuals are linear in them.
+For any value of the few *soft* ones φ, one Gauss–Newton step finds the best s, and s scatters about
+it as a Gaussian:
+
+    q(φ, s) = Σ_c π_c·t(φ; μ_c, Σ_c) × N(s; ŝ(φ), F⁻¹).
+
+The step and F come from the Jacobian of whichever component c is likeliest at φ. So q is a proper
+density, and a poor Jacobian costs time but not accuracy.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float
+from scipy.special import gammaln, logsumexp, softmax
 
-from elvesjax.samplers.density import Density, Points, Space, evaluate_batch, host_space, in_batches
-from elvesjax.samplers.levenberg_marquardt import Optimum
-from elvesjax.utils.compiling import lean_jit
+from elvesjax.samplers.density import Density, Labels, Points, Warp
+from elvesjax.samplers.levenberg_marquardt import Linearised, linearise
+from elvesjax.samplers.mixture import fit_mixture
 
-SUMMARIES = 20  # rows that a ridge has room for, beside those of the Jacobian
-_PROBES = 48  # points at which the stiff coordinates are tested
-_STIFF_SD = 0.35  # of a coordinate's scale
-_CLEARANCE = 1.5  # σ from a bound
-_LINEAR = 0.45  # nats by which the density may scatter about its Gaussian
+Mask = Bool[np.ndarray, " coordinate"]
+Square = Float[np.ndarray, "n n"]
 
-
-class Ridge(NamedTuple):
-    stiff: Bool[np.ndarray, " coordinate"]
-    root: Float[np.ndarray, "coordinate stiff"]  # of the covariance; 0 in the other rows
-    pull: Float[np.ndarray, "coordinate coordinate"]  # from x − c to the step
-    rows: Float[Array, "coordinate+summary residual"]  # from r to the step, and to summaries
-
-    @property
-    def log_volume(self) -> float:
-        """The log of the integral of exp(−|z|²/2) over the stiff coordinates."""
-        root = self.root[self.stiff]
-        return float(np.linalg.slogdet(root)[1] + len(root) / 2 * np.log(2 * np.pi))
-
-    def whitened(self, offsets: Points) -> Float[np.ndarray, "point stiff"]:
-        return offsets[:, self.stiff] @ np.linalg.inv(self.root[self.stiff]).T
+_LINEAR = 0.25  # σ over its scale, up to which a coordinate is stiff
+STEPS = 1
+_FARTHEST = 3.5  # z, at which a search for the ridge may start
+FREEDOM = 12.0  # of the Student-t
+_BROADER = 1.1  # on the σ of a valley's Laplace approximation
+_POINTS_PER_DIMENSION, _MOST_PARTS = 6, 5  # independent points that a component needs; per label
+_SHRINKAGE = 2.0  # independent points for each dimension that the Gauss–Newton covariance is worth
 
 
-class Step(NamedTuple):
-    """The density at some points, and the points on the ridge beside them."""
-
-    log_prior: Float[np.ndarray, " point"]
-    squares: Float[np.ndarray, " point"]  # |r|²
-    ridge: Points
-    miss: Float[np.ndarray, " point"]  # the square of the distance to it, in its σ
-    summaries: Float[np.ndarray, "point summary"]
-    derived: Float[np.ndarray, "point derived"]
-
-    @property
-    def log_density(self) -> Float[np.ndarray, " point"]:
-        return self.log_prior - self.squares / 2
+class Component(NamedTuple):
+    share: float
+    soft: Mask
+    mean: Float[np.ndarray, " soft"]
+    root: Square  # Cholesky factor of the soft coordinates' covariance
+    anchor: Linearised
+    stiff_root: Square  # and of the stiff ones'
+    slope: Float[np.ndarray, "stiff soft"]  # of the ridge at the anchor
 
 
-@lean_jit
-def _projected(rows: Array, residuals: Array) -> tuple[Array, Array]:
-    return jnp.matmul(residuals, rows.T, precision="highest"), jnp.sum(residuals**2, axis=1)
+def _component(
+    share: float, soft: Mask, mean: np.ndarray, root: Square, anchor: Linearised
+) -> Component:
+    covariance = np.linalg.inv(anchor.precision[np.ix_(~soft, ~soft)])
+    slope = -covariance @ anchor.precision[np.ix_(~soft, soft)]
+    return Component(share, soft, mean, root, anchor, np.linalg.cholesky(covariance), slope)
 
 
-def ridge_step(
+def soft_coordinates(valleys: Sequence[Linearised]) -> Mask:
+    """The nonlinear ones, and as many more as it takes for the rest to be linear in every valley."""
+    soft = np.any([valley.space.nonlinear for valley in valleys], axis=0)
+    for valley in valleys:
+        while (stiff := np.flatnonzero(valley.space.free & ~soft)).size:
+            sd = np.sqrt(np.diag(np.linalg.inv(valley.precision[np.ix_(stiff, stiff)])))
+            if (reach := sd / valley.space.scales[stiff]).max() < _LINEAR:
+                break
+            soft[stiff[reach.argmax()]] = True
+    if not soft.any():
+        soft[np.argmax(valleys[0].space.free)] = True
+    return soft
+
+
+def around(valleys: Sequence[Linearised]) -> list[Component]:
+    """A component for each valley. The lesser ones get more than their mass, which is rough."""
+    shares, components = softmax([valley.log_mass / 3 for valley in valleys]), []
+    for valley, share in zip(valleys, shares, strict=True):
+        soft = soft_coordinates([each for each in valleys if each.label == valley.label])
+        root = np.linalg.cholesky(np.linalg.inv(valley.precision)[np.ix_(soft, soft)])
+        components.append(_component(share, soft, valley.point[soft], _BROADER * root, valley))
+    return components
+
+
+def refitted(
     density: Density,
-    rows: Sequence[Float[Array, "row residual"]],
-    points: Float[Any, "point coordinate"],
-) -> tuple[Any, ...]:
-    """For a batch of points: each of the `rows` times r, |r|², the log prior, and the derived."""
-    residuals, log_prior, derived = evaluate_batch(density, points)
-    projected, squares = zip(*(_projected(each, residuals) for each in rows), strict=True)
-    return projected, squares[0], log_prior, derived
+    points: Points,
+    labels: Labels,
+    worth: float,
+    soft: Mapping[int, Mask],
+    random: np.random.Generator,
+) -> list[Component]:
+    """Components for `points` that are `worth` so many independent ones, anchored at some of them.
 
-
-def step_to_ridges(
-    density: Density, ridges: Sequence[Ridge], owners: Int[np.ndarray, " point"], points: Points
-) -> Step:
-    """Evaluate the points, and step from each to its owner's ridge. Sorted owners are quickest."""
-
-    def step(batch: Points, labels: np.ndarray) -> tuple[Any, ...]:
-        present, places = np.unique(labels, return_inverse=True)
-        projected, *rest = ridge_step(density, [ridges[each].rows for each in present], batch)
-        return np.array(projected)[places, np.arange(len(batch))], *rest
-
-    space = host_space(density)
-    inside = np.clip(points, space.low, space.high)
-    projected, squares, log_prior, derived = in_batches(step, inside, owners)
-    steps, summaries = np.split(np.nan_to_num(projected, posinf=0, neginf=0), [points.shape[1]], 1)
-    moved, miss = np.where(ridges[0].stiff, inside + steps, points), np.zeros(len(points))
-    for owner in np.unique(owners):
-        own, ridge = owners == owner, ridges[owner]
-        moved[own] += (inside[own] - space.centre) @ ridge.pull.T
-        miss[own] = np.sum(ridge.whitened(points[own] - moved[own]) ** 2, axis=1)
-    possible = np.all(np.abs(inside - points) < 1e-6 * space.scale, axis=1) & ~np.isnan(log_prior)
-    return Step(
-        np.where(possible, log_prior.astype(float), -np.inf),
-        np.nan_to_num(squares.astype(float), nan=np.inf, posinf=np.inf),
-        moved,
-        miss,
-        summaries,
-        derived,
-    )
-
-
-def step_to_ridge(density: Density, ridge: Ridge, points: Points) -> Step:
-    return step_to_ridges(density, [ridge], np.zeros(len(points), int), points)
-
-
-def covariance(
-    space: Space, fisher: Float[np.ndarray, "n n"], among: Bool[np.ndarray, " n"]
-) -> Float[np.ndarray, "among among"]:
-    """Laplace's, of some coordinates with the others held."""
-    return np.linalg.inv((fisher + np.diag(space.precision))[np.ix_(among, among)])
-
-
-def make_ridge(space: Space, optimum: Optimum, stiff: Bool[np.ndarray, " coordinate"]) -> Ridge:
-    size, own = len(stiff), covariance(space, optimum.fisher(), stiff)
-    whole, root = np.zeros((size, size)), np.zeros((size, len(own)))
-    whole[np.ix_(stiff, stiff)], root[stiff] = own, np.linalg.cholesky((own + own.T) / 2)
-    rows = np.pad(-whole @ optimum.jacobian, ((0, SUMMARIES), (0, 0)))
-    return Ridge(stiff, root, -whole * space.precision, jax.device_put(rows.astype(np.float32)))
-
-
-def relaxed(
-    density: Density, optimum: Optimum, points: Points, steps: int
-) -> tuple[Points, np.ndarray]:
-    """The best that a few damped steps make of each point, and its −|r|²/2. A cheap, rough fit."""
-    space = host_space(density)
-    damped = space._replace(precision=space.precision + 4 / space.scale**2)
-    ridge = make_ridge(damped, optimum, space.free & ~space.nonlinear)
-    ridge = ridge._replace(pull=0 * ridge.pull)
-    best, heights = points.copy(), np.full(len(points), -np.inf)
-    for _ in range(steps + 1):
-        step = step_to_ridge(density, ridge, points)
-        better = -step.squares / 2 > heights
-        best[better], heights[better] = points[better], -step.squares[better] / 2
-        points = np.clip(step.ridge, space.low, space.high)
-    return best, heights
-
-
-def find_ridge(
-    density: Density, optimum: Optimum, random: np.random.Generator, soft: Sequence[int] = ()
-) -> Ridge:
-    """Make the loosest coordinates soft, one by one, until the rest are seen to be Gaussian.
-
-    The nonlinear ones and those named as `soft` are so from the start.
+    Each covariance is shrunk towards the Gauss–Newton one at its anchor, which has no sampling noise.
     """
-    space, fisher, point = host_space(density), optimum.fisher(), optimum.point
-    stiff = space.free & ~space.nonlinear
-    stiff[list(soft)] = False
-    room = np.maximum(np.minimum(point - space.low, space.high - point), 1e-9)
-    while stiff.any():
-        sd = np.sqrt(np.diag(covariance(space, fisher, stiff)))
-        looseness = sd * np.maximum(1 / (_STIFF_SD * space.scale), _CLEARANCE / room)[stiff]
-        if looseness.max() < 1 and (stiff != space.free).any():
-            ridge = make_ridge(space, optimum, stiff)
-            normal = random.standard_normal((_PROBES, len(sd)))
-            tried = step_to_ridge(density, ridge, point + normal @ ridge.root.T)
-            offsets = ridge.whitened(point + normal @ ridge.root.T - np.median(tried.ridge, axis=0))
-            guide = (point + normal @ ridge.root.T - space.centre) ** 2 @ space.precision
-            errors = (tried.squares + guide - np.sum(offsets**2, axis=1)) / 2
-            if np.subtract(*np.quantile(errors, [0.84, 0.16])) < 2 * _LINEAR:
-                return ridge
-            looseness = sd / space.scale[stiff]
-        stiff[np.flatnonzero(stiff)[np.argmax(looseness)]] = False
-    return make_ridge(space, optimum, stiff)
+    clusters = []
+    for label, mask in soft.items():
+        own = points[labels == label]
+        parts = min(
+            len(own) * worth / len(points) / (_POINTS_PER_DIMENSION * mask.sum()), _MOST_PARTS
+        )
+        if parts < 0.1 or not np.ptp(own[:, mask], axis=0).all():
+            continue
+        log_parts = fit_mixture(
+            own[:, mask], np.zeros(len(own)), int(np.ceil(parts)), random
+        ).log_parts(own[:, mask])
+        for part, members in enumerate(softmax(log_parts, axis=0)):
+            if members.sum() > 0.01 * len(points):
+                clusters.append((own[:, mask], members, own[log_parts[part].argmax()], label))
+    if not clusters:
+        return []
+    anchors = linearise(density, *(np.array([cluster[n] for cluster in clusters]) for n in (2, 3)))
+    components = []
+    for (values, members, _, label), anchor in zip(clusters, anchors, strict=True):
+        mask, share = soft[label], members.sum() / len(points)
+        mean = members @ values / members.sum()
+        scatter = (values - mean).T * members @ (values - mean) / members.sum()
+        trust = 1 / (1 + _SHRINKAGE * mask.sum() / (share * worth))
+        covariance = (
+            trust * scatter + (1 - trust) * np.linalg.inv(anchor.precision)[np.ix_(mask, mask)]
+        )
+        components.append(_component(share, mask, mean, np.linalg.cholesky(covariance), anchor))
+    return components
+
+
+def distances(part: Component, points: Points) -> Float[np.ndarray, " point"]:
+    """The squared Mahalanobis distances of the soft coordinates from a component's mean."""
+    return np.sum(((points[:, part.soft] - part.mean) @ np.linalg.inv(part.root).T) ** 2, axis=1)
+
+
+def log_parts(
+    components: Sequence[Component], points: Points, labels: Labels
+) -> Float[np.ndarray, "point component"]:
+    """ln π_c·t(φ; μ_c, Σ_c), times (2π)^(soft/2). It is −∞ for a component of another label."""
+    parts = np.full((len(points), len(components)), -np.inf)
+    for index, part in enumerate(components):
+        rows, size = np.flatnonzero(labels == part.anchor.label), len(part.mean)
+        norm = gammaln((FREEDOM + size) / 2) - gammaln(FREEDOM / 2) - size / 2 * np.log(FREEDOM / 2)
+        norm += np.log(part.share) - np.log(np.diag(part.root)).sum()
+        parts[rows, index] = norm - (FREEDOM + size) / 2 * np.log1p(
+            distances(part, points[rows]) / FREEDOM
+        )
+    return parts
+
+
+class _Line(NamedTuple):
+    """The density's warp, scaled to agree with the coordinates to first order at an anchor."""
+
+    warp: Warp
+    origin: Points
+    scale: Points
+
+    @classmethod
+    def of(cls, density: Density, part: Component) -> "_Line":
+        warp, anchor = density.warp(part.anchor.label), part.anchor.point
+        value, slope = warp.forward(anchor)
+        return cls(warp, value - slope * anchor, slope)
+
+    def straightened(self, points: Points) -> tuple[Points, Points]:
+        """The warped coordinates, and their derivatives."""
+        values, slopes = self.warp.forward(points)
+        return (values - self.origin) / self.scale, slopes / self.scale
+
+    def restored(self, values: Points) -> Points:
+        return self.warp.inverse(self.origin + self.scale * values)
+
+
+class Located(NamedTuple):
+    """Points, with the stiff coordinates' offsets from the ridge in their σ, and ln q."""
+
+    points: Points
+    offsets: Points  # 0 in the soft coordinates
+    log_parts: Float[np.ndarray, "point component"]
+    log_proposal: Float[np.ndarray, " point"]
+
+
+def locate(
+    density: Density,
+    components: Sequence[Component],
+    points: Points,
+    labels: Labels,
+    offsets: Points | None = None,
+) -> Located:
+    """Find the ridge at the soft coordinates of `points`, at the cost of one evaluation each.
+
+    With `offsets`, the stiff coordinates are put that far from it. Otherwise they stay.
+    """
+    parts = log_parts(components, points, labels)
+    nearest = parts.argmax(axis=1)
+    groups = [(part, np.flatnonzero(nearest == index)) for index, part in enumerate(components)]
+    groups = [(part, rows) for part, rows in groups if len(rows)]
+    starts, points, found = points.copy(), points.copy(), np.zeros_like(points)
+    for part, rows in groups:
+        soft, anchor, line = part.soft, part.anchor.point, _Line.of(density, part)
+        own = line.straightened(points[rows])[0]
+        own[:, ~soft] = anchor[~soft] + (own[:, soft] - anchor[soft]) @ part.slope.T
+        starts[np.ix_(rows, ~soft)] = line.restored(own)[:, ~soft].clip(-_FARTHEST, _FARTHEST)
+    for step in range(STEPS):
+        residuals = density.evaluate(starts, labels).residuals
+        ridge = starts.copy()
+        for part, rows in groups:
+            stiff, line = ~part.soft, _Line.of(density, part)
+            own = line.straightened(starts[rows])[0]
+            slopes = np.nan_to_num(part.anchor.slopes(own, residuals[rows])[:, stiff])
+            own[:, stiff] += slopes @ part.stiff_root @ part.stiff_root.T
+            ridge[rows] = own
+            if step + 1 < STEPS:
+                starts[np.ix_(rows, stiff)] = line.restored(own)[:, stiff].clip(
+                    -_FARTHEST, _FARTHEST
+                )
+    log_proposal = logsumexp(parts, axis=1) - points.shape[1] / 2 * np.log(2 * np.pi)
+    for part, rows in groups:
+        stiff, root, line = np.ix_(rows, ~part.soft), part.stiff_root, _Line.of(density, part)
+        if offsets is not None:
+            moved = ridge[rows]
+            moved[:, ~part.soft] += offsets[stiff] @ root.T
+            points[stiff] = line.restored(moved)[:, ~part.soft]
+        own, stretch = (each[:, ~part.soft] for each in line.straightened(points[rows]))
+        found[stiff] = (own - ridge[stiff]) @ np.linalg.inv(root).T
+        log_proposal[rows] += np.log(stretch).sum(axis=1) - np.log(np.diag(root)).sum()
+        # A point beyond the prior's bounds has stopped at the end of the grid, and has no weight.
+        log_proposal[rows[(np.abs(points[stiff]) >= line.warp.grid[-1]).any(axis=1)]] = np.inf
+    return Located(points, found, parts, log_proposal - np.sum(found**2, axis=1) / 2)

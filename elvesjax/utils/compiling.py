@@ -1,17 +1,21 @@
 """`jax.jit` for the programs of a fit, which would else take longer to compile than to run."""
 
+import threading
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache, wraps
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+Tree = TypeVar("Tree")
+
 # A program stays on one core, because the fit gives each core a call of its own.
 _ONE_CORE = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_backend_optimization_level": 1,
+    "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_parallel_codegen_split_count": 2,
 }
 # XLA's older emitters compile in half the time, but leave some loops unvectorised. JAX 0.12
@@ -65,6 +69,35 @@ def lean_jit(
     return call
 
 
+def own_stream() -> AbstractContextManager:
+    """Lets this thread's compiled calls run beside those of others. JAX else queues them all."""
+    from jaxlib import xla_client
+
+    stream = getattr(xla_client, "execution_stream_id", None)
+    return stream(threading.get_native_id()) if stream else nullcontext()
+
+
 def on_host(tree: Any) -> Any:
     """`jax.device_get`, at a fraction of its cost for each leaf."""
     return jax.tree.map(np.asarray, tree)
+
+
+def in_float32(tree: Any) -> Any:
+    """Every number as a float32 array, so that compiled code is reused."""
+
+    def single(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return leaf
+        return leaf if np.asarray(leaf).dtype == bool else np.asarray(leaf, np.float32)
+
+    return jax.tree.map(single, tree)
+
+
+def on_device(tree: Any) -> Any:
+    """`in_float32`, for what is used often enough to be worth moving beforehand."""
+    return jax.device_put(in_float32(tree))
+
+
+def once(tree: Tree) -> Tree:
+    """The same values. XLA would else work them out again in each loop that reads them."""
+    return jax.lax.optimization_barrier(tree)

@@ -1,0 +1,1 @@
+"""The `Model`, its two presets, and its posterior for one event."""

@@ -1,1 +1,0 @@
-"""Prior, noise and forward model, joined as one posterior."""
