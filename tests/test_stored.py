@@ -11,6 +11,7 @@ import pytest
 
 import elvesjax
 from elvesjax.neural.bank import build_bank, read_shard
+from elvesjax.neural.checkpoint import load_checkpoint
 from elvesjax.neural.recipe import load_recipe
 from elvesjax.recording.clean import clean
 
@@ -97,13 +98,14 @@ def test_the_bank_of_format_1_opens_after_a_parameter_is_added(tmp_path):
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("flight", [27.394, 7.53, 89.005, 14.82, -1556.271]),
-        ("refined", [17.448, -10.812, 89.651, 28.645, -1530.561]),
+        ("2-flight", [27.394, 7.53, 89.005, 14.82, -1556.271]),
+        ("3", [27.035, 6.1, 89.758, 26.975, -1554.16]),
+        ("2-refined", [17.448, -10.812, 89.651, 28.645, -1530.561]),
     ],
 )
-def test_a_checkpoint_of_format_2_gives_the_answer_that_it_gave(name, expected):
+def test_a_checkpoint_of_format_2_or_3_gives_the_answer_that_it_gave(name, expected):
     event = clean(elvesjax.read(STORED / "event-1.h5"))
-    network = elvesjax.load_network(STORED / f"checkpoint-2-{name}.safetensors")
+    network = elvesjax.load_network(STORED / f"checkpoint-{name}.safetensors")
     draws = network.posterior(event).draws
     medians = [np.median(draws[name]) for name in ("x0", "y0", "he", "alpha0", "t0")]
     assert medians == pytest.approx(expected, abs=0.1)
@@ -116,3 +118,15 @@ def test_a_bank_of_format_2_is_taken_up_by_its_recipe(tmp_path):
     batch = read_shard(bank.shards[0])
     assert batch.flight["tilt_x"] == pytest.approx([-0.391, 0.398, 0.885, -1.166], abs=1e-3)
     assert batch.stated.orbit_sd == pytest.approx([20.0, 20.0, 20.0, 0.05], abs=1e-3)
+    with pytest.raises(elvesjax.ElvesError, match="earlier simulator"):
+        build_bank(recipe, folder)
+
+
+def test_a_bank_of_format_3_is_taken_up_by_the_recipe_in_its_checkpoint(tmp_path):
+    recipe = load_checkpoint(STORED / "checkpoint-3.safetensors").recipe
+    folder = shutil.copytree(STORED / "bank-3", tmp_path / "bank")
+    bank = build_bank(replace(recipe, bank=replace(recipe.bank, events=4)), folder)
+    assert not recipe.legacy
+    assert read_shard(bank.shards[0]).parameters.he == pytest.approx(
+        [94.243, 90.02, 84.87, 88.127], abs=1e-3
+    )

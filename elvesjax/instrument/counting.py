@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int, Shaped
 
 from elvesjax.errors import ElvesError
+from elvesjax.instrument.analogue import analogue_values, digitised
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.coupling import record_ac_coupled
 from elvesjax.instrument.poisson import poisson
@@ -89,14 +90,13 @@ def _value_type(camera: Camera) -> np.dtype:
 def _read_out(
     photons: Float[np.ndarray, "frame x y"], camera: Camera, random: np.random.Generator
 ) -> Shaped[np.ndarray, "frame x y"]:
-    counts = poisson(pile_up(photons, camera), random)
-    adc = camera.readout
-    if not isinstance(adc, Adc):
-        most = np.iinfo(_value_type(camera)).max
-        return np.minimum(counts, most) if counts.max(initial=0) > most else counts
-    noise = adc.noise * random.standard_normal(counts.shape, np.float32)
-    codes = np.clip(np.rint(adc.baseline + adc.gain * counts + noise), 0, adc.full_scale)
-    return codes * (np.asarray(camera.sensitivity) > 0)
+    if isinstance(adc := camera.readout, Adc):
+        values = analogue_values(
+            photons, random, offset=adc.baseline, gain=adc.gain, noise=adc.noise
+        )
+        return digitised(values, adc.full_scale) * (np.asarray(camera.sensitivity) > 0)
+    counts, most = poisson(pile_up(photons, camera), random), np.iinfo(_value_type(camera)).max
+    return np.minimum(counts, most) if counts.max(initial=0) > most else counts
 
 
 def record(

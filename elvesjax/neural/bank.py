@@ -28,7 +28,9 @@ from elvesjax.recording.event import Event
 from elvesjax.utils.cluster import local_workers, ordered_map
 from elvesjax.utils.files import atomic_path
 
-FORMAT_VERSION = 2  # adds what `flight` states and infers. An ideal bank is still written as 1
+# An ideal bank is written as 1. Version 2 adds what `flight` states and infers, and 3 has the same
+# arrays from the `Model`.
+FORMAT_VERSION = 3
 
 Shard = dict[str, np.ndarray]
 
@@ -137,14 +139,24 @@ def fingerprint(recipe: Recipe) -> str:
     return digest.hexdigest()[:16]
 
 
-def _shard_size(path: Path, expected: str) -> int:
+def _paths(folder: Path, size: BankSize) -> tuple[Path, ...]:
+    count = math.ceil(size.events / size.shard)
+    return tuple(folder / f"shard-{number:06d}.safetensors" for number in range(count))
+
+
+def _header(path: Path) -> tuple[dict[str, str], int]:
+    """A shard's metadata, and the number of its events."""
     try:
         with safe_open(path, "numpy") as stored:
-            metadata, size = stored.metadata() or {}, stored.get_slice("edges").get_shape()[0]
+            return stored.metadata() or {}, stored.get_slice("edges").get_shape()[0]
     except (SafetensorError, OSError) as error:
         raise ElvesError(
             f"the shard {path} is damaged. Delete it, and it is made again."
         ) from error
+
+
+def _shard_size(path: Path, expected: str) -> int:
+    metadata, size = _header(path)
     if int(metadata.get("format_version", 0)) > FORMAT_VERSION:
         raise ElvesError(f"the shard {path} is from a newer elvesjax. Upgrade to read it.")
     if metadata.get("recipe") != expected:
@@ -152,11 +164,25 @@ def _shard_size(path: Path, expected: str) -> int:
     return size
 
 
+def recipe_of_bank(recipe: Recipe, folder: Path) -> Recipe:
+    """The `recipe`, in its earlier meaning if `folder` holds its flight bank of format 2."""
+    first = min(folder.glob("shard-*.safetensors"), default=None)
+    if recipe.flight and first and _header(first)[0].get("format_version") == "2":
+        return recipe.as_legacy()
+    return recipe
+
+
 def build_bank(
     recipe: Recipe, folder: Path, *, scheduler: str | None = None, workers: int | None = None
 ) -> Bank:
     """Simulate whichever of the recipe's shards `folder` lacks."""
-    make, version = partial(simulate_shard, recipe), FORMAT_VERSION if recipe.flight else 1
+    recipe, version = recipe_of_bank(recipe, folder), FORMAT_VERSION if recipe.flight else 1
+    if recipe.legacy and not all(path.exists() for path in _paths(folder, recipe.bank)):
+        raise ElvesError(
+            f"the bank in {folder} is from an earlier simulator, so it cannot be added to. Choose "
+            "another folder, or lower bank.events to the events that it holds."
+        )
+    make = partial(simulate_shard, recipe)
     metadata = {"format_version": str(version), "recipe": fingerprint(recipe)}
     return fill(folder, recipe.bank, make, metadata, scheduler, workers)
 
@@ -170,8 +196,7 @@ def fill(
     workers: int | None,
 ) -> Bank:
     """Make the shards that `folder` lacks. Those that it has must be of the same `recipe`."""
-    count, mark = math.ceil(size.events / size.shard), metadata["recipe"]
-    paths = tuple(folder / f"shard-{number:06d}.safetensors" for number in range(count))
+    paths, mark = _paths(folder, size), metadata["recipe"]
     sizes = {path: _shard_size(path, mark) for path in paths if path.exists()}
     missing = [number for number, path in enumerate(paths) if path not in sizes]
     if workers is None:
@@ -189,7 +214,7 @@ def fill(
             save_file(arrays, scratch, metadata)
         sizes[paths[number]] = len(arrays["edges"])
     return Bank(
-        paths, tuple(map(sizes.__getitem__, paths)), count * size.shard - sum(sizes.values())
+        paths, tuple(map(sizes.__getitem__, paths)), len(paths) * size.shard - sum(sizes.values())
     )
 
 

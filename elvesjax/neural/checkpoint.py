@@ -19,7 +19,8 @@ from elvesjax.version import __version__
 # The weights suit one ring finder, summary, feature set and layout. Changing what any of these
 # computes needs a new version, with the old code kept for old checkpoints.
 # Version 2 adds `flight` and the refinement. A network without them is still written as 1.
-FORMAT_VERSION = 2
+# Version 3 is a network for flight that was trained on the `Model`, and needs nothing of `legacy`.
+FORMAT_VERSION = 3
 
 _KEY = "elvesjax"
 _WEIGHT, _CAMERA = "weight/", "camera/"
@@ -39,14 +40,20 @@ def _digest(arrays: Mapping[str, np.ndarray], header: Mapping[str, Any]) -> str:
     return digest.hexdigest()
 
 
+def _format_version(recipe: Recipe) -> int:
+    """The oldest that can hold this recipe's network."""
+    if recipe.flight:
+        return 2 if recipe.legacy else 3
+    return 2 if recipe.refinement.events else 1
+
+
 def save_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:
     camera, maps = camera_to_data(checkpoint.recipe.camera)
     # safetensors scrambles arrays that are not C-contiguous.
     arrays = {_WEIGHT + name: np.asarray(a, order="C") for name, a in checkpoint.weights.items()}
     arrays |= {_CAMERA + name: array for name, array in maps.items()}
-    plain = not (checkpoint.recipe.flight or checkpoint.recipe.refinement.events)
     header = {
-        "format_version": 1 if plain else FORMAT_VERSION,
+        "format_version": _format_version(checkpoint.recipe),
         "written_by": __version__,
         "name": checkpoint.recipe.name,
         "backend": checkpoint.backend,
@@ -88,7 +95,7 @@ def load_checkpoint(path: PathLike) -> Checkpoint:
         raise damaged(path, error) from error
     camera = camera_from_data(header["camera"], {n: arrays[_CAMERA + n] for n in CAMERA_ARRAYS})
     weights = {n.removeprefix(_WEIGHT): a for n, a in arrays.items() if n.startswith(_WEIGHT)}
-    recipe = parse_recipe(header["name"], camera, header["recipe"])
+    recipe = parse_recipe(header["name"], camera, header["recipe"], header["format_version"])
     return Checkpoint(recipe, header["backend"], weights, header["training"])
 
 

@@ -102,6 +102,8 @@ class FlightNetwork:
             return f"a σ of over {TILT_SD[1]:g}° in the tilt or {ORBIT_SD[1]:g} km in the orbit"
         for name in (name for name in request.fixed if name not in self._targets.names):
             return f"a fixed {name}"
+        for name in (name for name in request.weighted if DECLARATIONS[name].part == "glow"):
+            return f"a prior on {name}"
         for name in sorted({*request.fixed, *request.weighted} - {"bearing", "phi0"}):
             new, old = prior[name], request.own[name]
             mean, sd = new.normal or (np.nan, 0)

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float, Int
 
+from elvesjax.instrument.analogue import analogue_values, digitised
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.counting import record, undo_pile_up
-from elvesjax.instrument.poisson import poisson
 from elvesjax.instrument.readout import Adc, PhotonCounter
 from elvesjax.neural.recipe import Conditions
 from elvesjax.recording.recording import Recording
@@ -86,30 +86,27 @@ def _by_module(random: Random, shape: tuple[int, ...], module: float, channel: f
     return np.exp(random.normal(0, module, (shape[0], 1)) + random.normal(0, channel, shape))
 
 
-def analogue(
-    random: Random, signal: Cube, camera: Camera, conditions: Conditions, peak: float
-) -> Recording:
-    """As TUS writes it: clip(offset + gain × charge), with `peak` codes in the brightest bin.
+def analogue(random: Random, signal: Cube, camera: Camera, conditions: Conditions) -> Recording:
+    """As TUS writes it: clip(offset + gain × charge), with the `signal`'s peak in codes.
 
     The ranges span those of its public recordings: see docs/tus.md.
     """
-    from scipy.signal import lfilter  # slow to import, and applying a network needs none of it
-
     shape, doubt = camera.shape, random.uniform(0.3, 1.4)
     gain = _by_module(random, shape, *random.uniform(0.1, [0.5, 0.45]))
     efficiency = _by_module(random, shape, 0.2 * doubt, 0.22 * doubt)
     alive = random.random(shape) >= random.uniform(0, conditions.dead_share)
     alive &= random.random((shape[0], 1)) >= random.uniform(0, 0.55)
-    signal = signal * efficiency
+    peak, signal = signal.max(), signal * efficiency
     signal *= peak / (np.max(signal * gain * alive) + 1e-30)
 
     height, tail = log_uniform(random, 0.8, 3.5), random.uniform(0.03, 0.3)
     sky = log_uniform(random, *conditions.background)
-    electrons = poisson(np.minimum((sky + signal) / height, 1e6).astype(np.float32), random)
-    charge = random.gamma(electrons, height)
-    charge = lfilter([1 - tail], [1, -tail], charge, axis=0, zi=tail * charge[:1])[0]
     offsets = random.normal(random.uniform(-3, 4), random.uniform(2, 6), shape)
-    codes = np.clip(np.rint(offsets + gain * charge), 0, FULL_SCALE) * alive
+    light = np.minimum((sky + signal) / height, 1e6)
+    values = analogue_values(
+        light, random, offset=offsets, gain=gain * height, tail=tail, uneven_pulses=True
+    )
+    codes = digitised(values, FULL_SCALE) * alive
     if random.random() < _FLAT_FIELD_SHARE:
         measured = gain * efficiency * _by_module(random, shape, 0.08, 0.14)
         camera = replace(camera, sensitivity=measured / np.median(measured))

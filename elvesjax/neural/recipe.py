@@ -11,7 +11,11 @@ from elvesjax.errors import UsageError, unknown_name
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.camera_file import load_camera
 from elvesjax.instrument.presets import PRESETS
-from elvesjax.priors.flight import FLIGHT_NAMES, STATED_NAMES, camera_entries
+from elvesjax.model import presets
+from elvesjax.neural.legacy.prior import camera_entries
+from elvesjax.parameters.declarations import names_of
+from elvesjax.physics.current import GAUSSIAN_PULSE
+from elvesjax.priors.flight import STATED_NAMES
 from elvesjax.priors.prior import Prior
 from elvesjax.utils.files import PathLike, is_number, read_toml
 
@@ -73,6 +77,13 @@ class Recipe:
     training: Schedule
     refinement: Refinement = Refinement()
     flight: bool = False
+    legacy: bool = False  # for flight, with the prior and the simulator of format 2
+    prior_changes: Mapping[str, Any] = field(default_factory=dict)  # its table [prior]
+
+    def as_legacy(self) -> "Recipe":
+        """What the same text meant when the flight banks of format 2 were made."""
+        prior = _prior(self.camera, self.conditions.frames[1], self.prior_changes, True, True)
+        return dataclasses.replace(self, prior=prior, legacy=True)
 
     def to_entries(self) -> dict[str, Any]:
         """Plain data, without the camera, which `camera_to_data` stores."""
@@ -117,10 +128,20 @@ def _settings(entries: Mapping[str, Any], name: str, defaults: Table) -> Table:
     return dataclasses.replace(defaults, **changes)  # type: ignore[type-var]
 
 
-def _prior(camera: Camera, frames: int, entries: Mapping[str, Any], flight: bool) -> Prior:
-    prior = Prior.default(camera, frames).updated(camera_entries(camera) if flight else {})
-    prior = prior.updated(entries)
-    for name in (name for name in FLIGHT_NAMES if name in entries):
+def _default_prior(camera: Camera, frames: int, flight: bool, legacy: bool) -> Prior:
+    if legacy or not flight:
+        return Prior.default(camera, frames).updated(camera_entries(camera) if legacy else {})
+    marginals = presets.flight(camera, frames, GAUSSIAN_PULSE).prior.marginals
+    return Prior(tuple(each for each in marginals if each[0] not in STATED_NAMES))
+
+
+def _prior(
+    camera: Camera, frames: int, entries: Mapping[str, Any], flight: bool, legacy: bool
+) -> Prior:
+    prior = _default_prior(camera, frames, flight, legacy).updated(entries)
+    for name in (name for name in names_of("air", "train") if name in entries):
+        raise UsageError(f"a network has no prior of {name} to set. Leave it out.")
+    for name in (name for name in names_of("optics", "ionosphere", "glow") if name in entries):
         if not flight:
             raise UsageError(f'the ideal model has no {name}. Add assume = "flight".')
         if name in STATED_NAMES:
@@ -139,13 +160,19 @@ def _prior(camera: Camera, frames: int, entries: Mapping[str, Any], flight: bool
     return prior
 
 
-def parse_recipe(name: str, camera: Camera, entries: Mapping[str, Any]) -> Recipe:
+def parse_recipe(
+    name: str, camera: Camera, entries: Mapping[str, Any], format_version: int | None = None
+) -> Recipe:
+    """The recipe that `entries` describe. `format_version` is that of their checkpoint, if any."""
     known = ("camera", "assume", "seed", "prior", "conditions", "bank", "training", "refinement")
     for key in entries.keys() - set(known):
         raise UsageError(unknown_name("key", key, known))
     if (assume := entries.get("assume", "ideal")) not in ("ideal", "flight"):
         raise UsageError(unknown_name("assumption", str(assume), ("ideal", "flight")))
     flight, orbit = assume == "flight", float(camera.orbit)
+    legacy, changes = flight and format_version == 2, _table(entries, "prior")
+    if camera.site is not None:
+        raise UsageError("networks are for cameras in orbit. Use the method auto.")
     conditions = _settings(entries, "conditions", Conditions(orbit=(orbit - 20, orbit + 20)))
     refinement = _settings(entries, "refinement", Refinement())
     if flight and refinement.events:
@@ -153,13 +180,15 @@ def parse_recipe(name: str, camera: Camera, entries: Mapping[str, Any]) -> Recip
     return Recipe(
         name,
         camera,
-        _prior(camera, conditions.frames[1], _table(entries, "prior"), flight),
+        _prior(camera, conditions.frames[1], changes, flight, legacy),
         _setting("seed", entries.get("seed", 0), 0, 0, 2**31 - 1),
         conditions,
         _settings(entries, "bank", BankSize()),
         _settings(entries, "training", Schedule()),
         refinement,
         flight,
+        legacy,
+        changes,
     )
 
 

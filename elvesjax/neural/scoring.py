@@ -4,6 +4,8 @@ A step goes from θ to θ + F⁻¹·∇ln L. The residuals in ∇ln L are those 
 over pools of pixels along the ring. The slopes are those of the quick model for the pools, so its
 error costs a little precision and brings no bias. It works in the network's coordinates, but with
 each bounded parameter as its share of the prior's range, in which the valleys are straighter.
+
+Its result is an input of the trained refinements, so it must not follow changes in the `Model`.
 """
 
 from dataclasses import replace
@@ -20,13 +22,15 @@ from scipy.special import ndtr
 from elvesjax.detection.curves import MARGIN, binned_curves
 from elvesjax.detection.summary import Frame
 from elvesjax.forward import spectral
+from elvesjax.forward.footprint import patches
 from elvesjax.forward.integral import unit_curves
+from elvesjax.forward.rays import Scene
 from elvesjax.instrument.camera import Camera, pixel_delays
 from elvesjax.neural.examples import FRAME_BLOCK, MOST_PULSES, RESOLUTION, tabulated
 from elvesjax.neural.mixture import Gaussians
 from elvesjax.neural.targets import GEOMETRY, Targets
 from elvesjax.parameters.elve import Parameters
-from elvesjax.physics.current import EDGE_PAIRS, Current
+from elvesjax.physics.current import EDGE_PAIRS, Current, emitted_energy
 from elvesjax.recording.event import Event
 from elvesjax.utils.compiling import lean_jit
 
@@ -35,6 +39,7 @@ Matrix = Float[np.ndarray, "coordinate coordinate"]
 
 _SIDE = 12  # pools along each edge of the camera
 _LAGS, _BEFORE = 64, 21  # bins around the ring, and those of them before it
+_CELLS = 4  # of the source in each bin, so that a sharp edge does not alias
 _MOST_STEPS, _SETTLED = 5, 3.0  # they end with one that is shorter than so many σ
 _DIFFERENCE, _SHARE_DIFFERENCE = 0.03, 0.008
 _POOL_GAIN, _POOL_BACKGROUND = 0.2, 0.25  # of a pixel's variance in each, which its pool has
@@ -86,21 +91,30 @@ def _gain_variance(light: Array, pull: Array, weight: Array, groups: np.ndarray)
     return trust @ excess / (trust @ (information**2 * (1 - share)) + 1e-9)
 
 
+def _source_spectrum(current: Current, elve: Parameters, step: float) -> spectral.Spectrum:
+    """The transform of the source power in the bins around the ring, summed over one bin."""
+    cells, cycles = np.arange(_CELLS * _LAGS + 1), np.arange(_LAGS // 2) / _LAGS
+    times = jnp.asarray(step * ((cells - 0.5) / _CELLS - _BEFORE))
+    whole = jnp.diff(emitted_energy(current, elve, jnp.array([-1e5, 1e5])))
+    energy = jnp.diff(emitted_energy(current, elve, times)) / whole
+    phase = -2 * np.pi * np.outer(cells[:-1], cycles / _CELLS)
+    box = np.sinc(cycles) / np.sinc(cycles / _CELLS)
+    return spectral.Spectrum(*(energy @ (f(phase) * box).astype("f4") for f in (np.cos, np.sin)))
+
+
 def _pool_curves(
     elve: Parameters, pools: Camera, origins: ArrayLike, edges: Array, step: float
 ) -> Float[Array, "pool lag"]:
     """The last of the `pools` is the brightest pixel, which sets the scale and is left out."""
-    window, cumulants = (
-        spectral.Window(-_BEFORE * step, step),
-        spectral.delay_cumulants(elve, pools, None),
+    omega, parts = spectral.frequencies(_LAGS, step), patches(pools, elve.psf, 1)
+    cumulants = spectral.delay_cumulants(Scene(elve, pools), parts)
+    # The refinements' weights were trained without the fourth cumulant.
+    placed = cumulants._replace(
+        mean=cumulants.mean - origins + elve.t0, fourth=jnp.zeros_like(cumulants.fourth)
     )
-    placed = cumulants._replace(mean=cumulants.mean - origins + elve.t0)
-    branches = [
-        partial(spectral.power_spectrum, Current(*pair), elve, window, _LAGS) for pair in EDGE_PAIRS
-    ]
-    box = spectral.frame_response(window, _LAGS, step)
-    source = jax.tree.map(box.__mul__, jax.lax.switch(edges, branches))
-    curves = spectral.to_curves(spectral.transfer_function(placed, window, _LAGS).times(source))
+    branches = [partial(_source_spectrum, Current(*pair), elve, step) for pair in EDGE_PAIRS]
+    source = jax.lax.switch(edges, branches)
+    curves = spectral.to_curves(spectral.transfer_function(placed, omega).times(source))
     return curves[:-1] * (elve.peak / (curves[-1].max() + 1e-30))
 
 

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 from elvesjax.errors import UsageError
 from elvesjax.neural.backend import Density, backend_named
-from elvesjax.neural.bank import build_bank
+from elvesjax.neural.bank import build_bank, recipe_of_bank
 from elvesjax.neural.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from elvesjax.neural.epochs import run_epochs
 from elvesjax.neural.examples import FAMILIAR
@@ -78,6 +78,7 @@ def train(
     plan = load_recipe(recipe)
     backend_named(backend)
     folder = Path("runs", plan.name) if work is None else Path(work)
+    plan = recipe_of_bank(plan, folder / "bank")
     name = plan.name if backend == "flax" else f"{plan.name}-{backend}"
     target = folder / f"{name}.safetensors" if out is None else Path(out)
     if target.suffix != ".safetensors" or target.is_dir():

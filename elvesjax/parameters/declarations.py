@@ -29,8 +29,6 @@ class Declaration(NamedTuple):
     logarithmic: bool = False  # samplers then work with its logarithm, and `scale` is of that
     nonlinear: bool = False  # the signal may bend within its posterior, however narrow that is
     least_start: float = -math.inf  # the signal goes as its square, so a fit would stick at 0
-    broad_prior: Entry = None  # replaces `prior` under the free current, and under `flight`
-    flight_prior: Entry = None  # replaces either under `flight`
     of_pulse: bool = False  # the free current has no use for it, or no prior on it
     usual: bool = False  # a corner plot shows it unless told otherwise
     reported: bool = True  # results hold its draws
@@ -55,15 +53,13 @@ DECLARATIONS = {
     "z0": Declaration("position along z", "km", -100, 40, "derived"),
     "h0": Declaration(
         "altitude of the discharge", "km", 0, 40,
-        prior=_uniform(0, 20), flight_prior=_uniform(0, 20, near_low=[0.4, 1]),
-        scale=5, nonlinear=True, usual=True),
+        prior=_uniform(0, 20), scale=5, nonlinear=True, usual=True),
     "he": Declaration(
         "altitude of the emitting layer", "km", 60, 130,
         prior=_uniform(80, 100), scale=5, usual=True),
     "alpha0": Declaration(
         "tilt from the vertical", "deg", 0, 180,
         prior=_uniform(0, 90, near_low=[0.15, 12]),
-        flight_prior=_uniform(0, 90, near_low=[0.2, 6]),
         scale=30, nonlinear=True, usual=True),
     "phi0": Declaration(
         "azimuth of the tilt", "deg", -360, 360,
@@ -84,7 +80,7 @@ DECLARATIONS = {
         prior=_log_uniform(2, 150), scale=0.5, logarithmic=True, of_pulse=True),
     "layer_sigma": Declaration(
         "thickness (σ) of the emitting layer", "km", 0, 8,
-        prior=0, broad_prior=_uniform(0, 6), scale=3, nonlinear=True, least_start=0.3, usual=True),
+        prior=0, scale=3, nonlinear=True, least_start=0.3, usual=True),
 
     "tilt_x": Declaration("lean of the optical axis towards x", "deg", -30, 30, "optics", scale=2),
     "tilt_y": Declaration("lean of the optical axis towards y", "deg", -30, 30, "optics", scale=2),

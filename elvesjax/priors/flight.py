@@ -8,8 +8,7 @@ import numpy as np
 
 from elvesjax.errors import UsageError, unknown_name
 from elvesjax.instrument.camera import Camera
-from elvesjax.instrument.distortion import has_distortion
-from elvesjax.instrument.presets import MINI_EUSO, mission_of
+from elvesjax.instrument.presets import mission_of
 from elvesjax.parameters.declarations import DECLARATIONS, names_of
 from elvesjax.recording.event import Event
 
@@ -34,7 +33,6 @@ _ON_THE_GROUND = Doubts(tilt=0.1, orbit=0.0)
 KNOWN_ORBIT_SD = 0.5  # km
 _ORBIT_SLOPE = 0.005  # km of height for each km along the track, at the steepest
 UNFLATTENED = {"normal": [0.0, 0.15]}
-_DISTORTION = {"normal": [0.7, 0.4]}
 _LARGEST_SD = {
     "tilt_sd": (10, "degrees"),
     "orbit_sd": (100, "km"),
@@ -141,31 +139,6 @@ def _normal(name: str, mean: float, sd: float) -> Any:
             f"{declared.high:g} {declared.unit}. Use --assume ideal."
         )
     return {"normal": [mean, sd]} if sd > 0 else mean
-
-
-def _blur_entries(camera: Camera) -> dict[str, Any]:
-    """Mini-EUSO's halo, scaled to another camera's blur. No blur means no halo either."""
-    if mission_of(camera) == MINI_EUSO.name:
-        return {}
-    declared: Any = DECLARATIONS["halo_width"]
-    mean, sd = declared.prior["normal"]
-    if not camera.psf:
-        return {"halo": 0.0, "halo_width": mean, "psf_growth": 1.0}
-    scale = min(float(camera.psf) / MINI_EUSO.psf, declared.high / (mean + 5 * sd))
-    return {"halo_width": {"normal": [mean * scale, sd * scale]}}
-
-
-def camera_entries(camera: Camera) -> dict[str, Any]:
-    """What `flight` changes in the default prior for every event of a camera."""
-    entries: dict[str, Any] = {}
-    for name, declared in DECLARATIONS.items():
-        own = declared.prior if name in FLIGHT_NAMES else None
-        if (entry := declared.flight_prior or declared.broad_prior or own) is not None:
-            entries[name] = entry
-    del entries["flattening"]
-    if has_distortion(camera):
-        entries["distortion"] = _DISTORTION
-    return entries | _blur_entries(camera)
 
 
 def pose_entries(camera: Camera, sd: Doubts) -> dict[str, Any]:

@@ -9,8 +9,10 @@ from elvesjax.errors import UsageError
 from elvesjax.instrument.camera import Calibration
 from elvesjax.instrument.distortion import residual_sd, sight_line_shifts
 from elvesjax.instrument.presets import IDEAL, MINI_EUSO, TUS
+from elvesjax.model.presets import for_event
 from elvesjax.options import Options
-from elvesjax.priors.flight import FLIGHT_NAMES, Assumptions, assumed, doubts, flight_entries
+from elvesjax.physics.current import GAUSSIAN_PULSE
+from elvesjax.priors.flight import FLIGHT_NAMES, Assumptions, assumed, doubts
 from elvesjax.priors.prior import Prior
 from elvesjax.reconstruct import reconstruct
 from elvesjax.recording.clean import clean
@@ -25,7 +27,7 @@ def sky_event():
 
 def prior_of(given=None, **known):
     event = replace(sky_event(), **known)
-    return Prior.default(event.camera).updated(flight_entries(event, Assumptions(**given or {})))
+    return for_event("flight", event, GAUSSIAN_PULSE, Assumptions(**given or {})).prior
 
 
 @pytest.mark.parametrize(
