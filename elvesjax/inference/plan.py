@@ -13,6 +13,7 @@ from elvesjax.model import presets
 from elvesjax.model.model import Model
 from elvesjax.neural.estimator import Network, load_network, network_for
 from elvesjax.neural.familiarity import NetworkAnswer
+from elvesjax.neural.legacy.allowances import with_allowances
 from elvesjax.options import Options
 from elvesjax.priors.flight import STATED_NAMES, Assume, assumed, event_entries
 from elvesjax.priors.prior import Prior
@@ -142,13 +143,23 @@ def ask_network(plan: Plan, refine: bool = True) -> NetworkAnswer:
 
 
 def _network_result(plan: Plan) -> Result:
+    legacy = plan.network is not None and plan.network.recipe.legacy
+    if plan.assume == "flight" and not legacy:  # its bank has the diffuse light
+        plan = plan._replace(
+            sighting=plan.sighting._replace(event=plan.sighting.with_other_light())
+        )
     answer, pulse = ask_network(plan), plan.options.pulse()
+    draws, warnings = answer.draws, answer.warnings
+    if legacy:
+        seed = int(plan.options.seed)
+        draws, notes = with_allowances(draws, plan.sighting.event, plan.prior, seed)
+        warnings += notes
     return Result(
         status="ok" if answer.familiar else "poor_fit",
         method="npe",
-        draws=answer.draws,
+        draws=draws,
         diagnostics=answer.diagnostics,
-        warnings=answer.warnings,
+        warnings=warnings,
         message=None if answer.familiar else answer.warnings[0],
         prior=plan.prior,
         current=f"{pulse.rise},{pulse.decay}",
