@@ -1,65 +1,72 @@
-"""The method `nuts`: NumPyro's NUTS, until its chains agree or its budget is spent."""
+"""The method `nuts`: NumPyro's NUTS on the same posterior as `auto`, within a budget."""
 
 import numpy as np
+from jaxtyping import Array, Float, Int
 
-from elvesjax.inference.answer import judged_result
-from elvesjax.inference.auto import settled_draws
-from elvesjax.models.gains import BLINDING_GAIN_SD
-from elvesjax.models.valleys import Fit
-from elvesjax.results.draws import tidy_draws
+from elvesjax.inference.answer import answer
+from elvesjax.inference.auto import sample
+from elvesjax.inference.fit import Fit
+from elvesjax.inference.gains import BLINDING_GAIN_SD
+from elvesjax.model.posterior import PooledModel
+from elvesjax.parameters.declarations import DECLARATIONS
+from elvesjax.results.draws import Draws, tidy_draws
 from elvesjax.results.result import Result
-from elvesjax.samplers.chains import CHAINS, Segment
-from elvesjax.samplers.density import evaluate_all
-from elvesjax.samplers.importance import Weighted
-from elvesjax.samplers.mixing import measure_mixing
-from elvesjax.samplers.nuts import NutsSettings, nuts_segments
-from elvesjax.utils.progress import progress
+from elvesjax.samplers.density import Labels, Points
+from elvesjax.samplers.nuts import NutsSettings, segments, until_mixed
+from elvesjax.samplers.smc import SmcSettings
+from elvesjax.samplers.transport import fit_transports
 
-_PILOT = 300  # effective draws that shape the transport
-_FEWEST = 100  # draws of each chain
-_WANTED, _CONVERGED = 300, 1.02  # effective draws, and R̂
+_PILOT = SmcSettings(effective_draws=500)  # its draws start the chains and shape their maps
 
 
-def _likeliest_cause(fit: Fit) -> str:
-    if np.median(np.asarray(fit.reference.observation.gain_sd)) > BLINDING_GAIN_SD:
+def log_density(
+    pooled: PooledModel, point: Float[Array, " coordinate"], pulses: Int[Array, ""]
+) -> Float[Array, ""]:
+    return pooled.evaluate(point, pulses).log_density
+
+
+def _likeliest_cause(fit: Fit, pulses: Labels) -> str:
+    if fit.misfit.diagnostics["gain_sd"] > BLINDING_GAIN_SD:
         return "The pixels' gains are too uneven to tell the dipole: give a flat field."
-    if len(fit.optima) > 1:
+    if np.ptp(pulses) > 0:
+        return "The data leave the number of pulses open: use --method auto."
+    if len(fit.valleys) > 1:
         return "Several dipoles or echoes fit alike: fix what is known with --fix."
     return "The data leave some parameters open: fix what is known with --fix."
 
 
-def run_nuts(fit: Fit, seed: int, budget: int, weighted: Weighted | None = None) -> Result:
-    """`budget` is in gradients. `weighted` draws, if given, spare the pilot run."""
-    random, settings = np.random.default_rng(seed), NutsSettings()
-    if weighted is None:
-        fit, weighted = settled_draws(fit, _PILOT, random)
-    host, posterior = fit.reference.host, fit.reference.posterior
-    gradients, kept = 0, []
-    with progress(label="NUTS", total=budget, unit=" gradients") as bar:
-        for index, segment in enumerate(nuts_segments(posterior, weighted, seed, settings), 1):
-            gradients += (spent := int(segment.steps.sum()))
-            bar.update(min(spent, budget - bar.n))
-            warming = index * settings.segment <= settings.warmup
-            if warming and gradients < budget:
-                continue
-            derived = evaluate_all(posterior, np.concatenate(segment.positions)).derived
-            kept.append((*segment, derived.reshape(CHAINS, settings.segment, -1)))
-            *parts, derived = (np.concatenate(each, axis=1) for each in zip(*kept, strict=True))
-            chains, derived = Segment(*parts), np.concatenate(derived)
-            draws = dict(zip(host.names, host.unpacked(derived).values.T, strict=True))
-            mixing = measure_mixing(tidy_draws(draws), chains.diverging)
-            mixed = mixing.r_hat <= _CONVERGED and mixing.effective_sample_size >= _WANTED
-            if (mixed and mixing.draws >= CHAINS * _FEWEST) or gradients >= budget:
-                break
+def run_nuts(fit: Fit, seed: int, max_gradients: int) -> Result:
+    """Draw until the chains agree in every reported parameter, or `max_gradients` are spent."""
+    posterior, random, settings = fit.posterior, np.random.default_rng(seed), NutsSettings()
+    pilot = sample(fit, _PILOT, random)
+    starts = pilot.points, pilot.labels
+    transports = fit_transports(fit.valleys, *starts, pilot.effective_size, random)
+
+    def reported(points: Points, pulses: Labels) -> Draws:
+        values = posterior.evaluate(points, pulses).derived.values
+        pairs = zip(posterior.model.names, values.T, strict=True)
+        return tidy_draws({name: each for name, each in pairs if DECLARATIONS[name].reported})
+
+    drawn = segments(log_density, posterior.pooled, transports, starts, settings, random)
+    points, pulses, mixing, gradients, warmed = until_mixed(
+        drawn, reported, max_gradients, settings
+    )
     failure = None
-    if warming or mixing.failure() or mixing.effective_sample_size < _WANTED / 4:
+    if mixing.failed or not warmed:
         failure = (
-            f"{_likeliest_cause(fit)} NUTS spent its {budget:,} gradients before its chains agreed "
-            f"(R̂ = {mixing.r_hat:.2f}, {mixing.effective_sample_size:.0f} effective draws). "
-            "--max-gradients gives it more."
+            f"{_likeliest_cause(fit, pulses)} NUTS spent its {max_gradients:,} gradients before "
+            f"its chains agreed (R̂ = {mixing.r_hat:.2f}, {mixing.effective_sample_size:.0f} "
+            "effective draws). --max-gradients gives it more."
         )
     diagnostics = {**mixing.diagnostics(), "gradient_calls": gradients}
-    points, warnings = np.concatenate(chains.positions), [] if failure else mixing.warnings()
-    return judged_result(
-        "nuts", fit, points, derived, random, diagnostics, warnings=warnings, failure=failure
+    derived, notes = posterior.evaluate(points, pulses).derived, mixing.warnings()
+    return answer(
+        "nuts",
+        fit,
+        points,
+        pulses,
+        derived,
+        diagnostics,
+        warnings=() if failure else notes,
+        failure=failure,
     )

@@ -1,10 +1,10 @@
-"""Densities to propose from: mixtures of Student-t, and Gaussians within a box."""
+"""Densities to propose from: mixtures of Student-t."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.special import gammaln, log_ndtr, ndtri_exp, softmax
+from scipy.special import gammaln, softmax
 
 from elvesjax.samplers.weights import Weights, effective_size, resample
 
@@ -81,37 +81,3 @@ def fit_mixture(
             softmax(np.log(counts)), means, np.linalg.cholesky(scatter + lean * typical)
         )
     return mixture
-
-
-def boxed_gaussian(
-    means: Points,
-    covariance: Float[np.ndarray, "dimension dimension"],
-    bounds: tuple[np.ndarray, np.ndarray],
-    quantiles: Points,
-) -> tuple[Points, Weights]:
-    """Points of a Gaussian cut off at `bounds`, one coordinate after the other, and their density.
-
-    The coordinates that the bounds press hardest go first, which keeps the result close to the
-    truly truncated Gaussian.
-    """
-    low, high = bounds
-    room = np.median(np.minimum(means - low, high - means), axis=0) / np.sqrt(np.diag(covariance))
-    order = np.argsort(room, kind="stable")
-    root = np.linalg.cholesky(covariance[np.ix_(order, order)])
-    points, normal = np.empty_like(means), np.zeros_like(means)
-    log_density = np.full(len(means), -np.log(np.sqrt(2 * np.pi) * np.diag(root)).sum())
-    for step, index in enumerate(order):
-        centre, sd = means[:, index] + normal @ root[step], root[step, step]
-        a, b = (low[index] - centre) / sd, (high[index] - centre) / sd
-        # Mirrored into the lower tail, where the logarithm of the distribution is exact.
-        sign = np.where(a > -b, -1.0, 1.0)
-        below, above = (
-            log_ndtr(np.minimum(sign * a, sign * b)),
-            log_ndtr(np.maximum(sign * a, sign * b)),
-        )
-        log_mass = above + np.log(-np.expm1(np.minimum(below - above, -1e-12)))
-        chosen = np.logaddexp(below, np.log(quantiles[:, index]) + log_mass)
-        normal[:, step] = np.clip(sign * ndtri_exp(chosen), a, b)
-        points[:, index] = np.clip(centre + sd * normal[:, step], low[index], high[index])
-        log_density -= normal[:, step] ** 2 / 2 + log_mass
-    return points, log_density
