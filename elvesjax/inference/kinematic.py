@@ -1,10 +1,18 @@
 """The paper's kinematic model: each pixel peaks when the ring passes through its centre.
 
-A pixel may peak on the main ring, on a second ring a fixed time away, or at any time at all.
+A pixel i may peak on the main ring, on a second ring a fixed gap later or sooner, or at any time:
+
+    p(t_i) = (1 − stray)·[(1 − second)·S(r_i) + second·S(r_i − gap)] + stray/window,
+    r_i = t_i − passage_i − regional_sd·z_region(i).
+
+S is a Student-t of four degrees of freedom and of scale² = σ² + (offset × the ring's time from one
+pixel to the next)². Blur moves neighbouring peaks alike, so each of 6 × 6 regions of the camera has
+a standard normal z. Every symbol but t_i and the window is a parameter.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import jax
@@ -12,254 +20,277 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.ndimage import gaussian_filter1d
+from scipy.special import ndtri
 
 from elvesjax.detection.ring import Ring
 from elvesjax.inference.peak_times import PeakTimes, peak_times
-from elvesjax.instrument.camera import Camera, pixel_delays
-from elvesjax.models.chart import Chart, Values, chart_around, log_prior, unfold
-from elvesjax.models.passage import passage_slopes, passage_times
-from elvesjax.models.scene import pointed
+from elvesjax.model.coordinates import Coordinates, coordinates_for
+from elvesjax.model.model import Model
 from elvesjax.parameters.declarations import names_of
-from elvesjax.parameters.elve import Parameters
-from elvesjax.priors.prior import Prior
 from elvesjax.recording.event import Event
+from elvesjax.results.draws import Draws
 from elvesjax.results.result import Result
-from elvesjax.samplers.chains import Segment, begin_chains, extend_chain
-from elvesjax.samplers.density import Point, Space
-from elvesjax.samplers.mixing import measure_mixing
-from elvesjax.samplers.mixture import boxed_gaussian
-from elvesjax.samplers.transport import Transport, carry, carry_all, fit_transport
-from elvesjax.utils.threads import in_threads
+from elvesjax.samplers.density import Evaluation, Labels, Point, Points, Space, in_batches
+from elvesjax.samplers.levenberg_marquardt import (
+    FitSettings,
+    Linearised,
+    distinct,
+    levenberg_marquardt,
+    linearise,
+)
+from elvesjax.samplers.nuts import Chains, NutsSettings, segments, until_mixed
+from elvesjax.samplers.transport import MOST_VALLEYS, fit_transports, laplace_transports
+from elvesjax.utils.compiling import in_float32, lean_jit, on_device
 
-_GEOMETRY, _POINTING = ("x0", "y0", "h0", "he"), ("tilt_x", "tilt_y", "orbit")
-_STAND_INS = names_of("stand_in")
-_SEGMENT, _WARMUP, _SEGMENTS = 50, 50, 5
-_NU = 4.0
-_REGIONS = 6
+_GEOMETRY, _POSE = ("x0", "y0", "h0", "he", "t0"), ("tilt_x", "tilt_y", "orbit")
+_UNUSED = {"alpha0": 0.0, "phi0": 0.0, "peak": 1.0}  # which `Coordinates` needs
+_FREEDOM, _REGIONS = 4.0, 6
 _SCATTERED = 25.0  # µs; peaks that stray further do not draw a ring
+_GAP_SD = 100.0  # µs, of its Gaussian prior
+_FIT, _NUTS = FitSettings(iterations=60, tolerance=0.05), NutsSettings(warmup=50)
+_BEHIND = 14.0  # nats by which a valley's mass may trail
+_PILOT = 150  # draws of each chain, which shape the maps
+_BUDGET = 64_000  # gradients after those
+_FINER = 0.2  # the timing of a peak changes over this share of the scales of the whole signal
 
 
-class _Extras(NamedTuple):
-    """The model's own parameters. Each has a flat prior within its bounds."""
+class Scatter(NamedTuple):
+    """How the peaks' times scatter about the ring, or the standard normal coordinates of that."""
 
-    log_sigma: Array  # of a peak's time, in µs
-    gap: Array  # µs from the main ring to the second
-    second: Array  # share of the pixels on a ring that peak on the second
-    stray: Array  # share of the pixels that peak on neither
-    offset: Array  # σ of the peak's place from the pixel's centre, in pixels
+    sigma: Any  # µs
+    gap: Any  # µs from the main ring to the second
+    second: Any  # share of the pixels on a ring that peak on the second, which is the lesser
+    stray: Any  # share of the pixels that peak on neither
+    offset: Any  # σ of the peak's place from the pixel's centre, in pixels
+    regional_sd: Any  # µs
+
+    def values(self) -> "Scatter":
+        """At these coordinates. The priors are log-normal, Gaussian or uniform."""
+        phi = jax.scipy.special.ndtr
+        return Scatter(
+            sigma=4 * jnp.exp(1.5 * self.sigma),
+            gap=_GAP_SD * self.gap,
+            second=phi(self.second) / 2,
+            stray=phi(self.stray),
+            offset=0.3 * jnp.exp(self.offset),
+            regional_sd=2 * jnp.exp(self.regional_sd),
+        )
 
 
-class _Problem(NamedTuple):
+_SCALES = Scatter(sigma=0.3, gap=0.03, second=0.5, stray=0.5, offset=0.5, regional_sd=0.3)
+
+
+class PeakModel(NamedTuple):
+    """The posterior as a pure function of `coordinates`, `Scatter` and the regions' z in a row."""
+
+    model: Model  # whose camera has the peaks' pixels, and then the first to be lit
+    coordinates: Coordinates
     peaks: PeakTimes
-    column: Camera  # of the peaks' pixels, and then of the first to be lit
-    chart: Chart
-    free: Int[np.ndarray, " coordinate"]  # the chart's coordinates that are not held
-    window: float  # µs
-    slopes: Float[np.ndarray, " peak"]  # µs from one pixel to the next; 0 without the offset
-    temperature: float = 1.0
-    transport: Transport | None = None
+    regions: Int[Any, " peak"]
+    slopes: Float[Any, " peak"]  # µs from one pixel to the next; 0 without the offset
+    window: Any  # µs
+
+    def evaluate(self, point: Float[Array, " coordinate"]) -> Evaluation:
+        """Its residuals are 1/p(t_i). It derives the parameters, the `Scatter` and the lags."""
+        count, forms = len(self.coordinates.names), self.coordinates.forms
+        _, times, used = self.peaks
+        own, rest, shifts = jnp.split(point, [count, count + len(_SCALES)])
+        values, scatter = self.coordinates.values(own), Scatter(*rest).values()
+        delays = self.model.passage(values | {"t0": 0.0})
+        mean = jnp.sum(used * (delays[:-1] - times)) / used.sum()
+        values["t0"] -= jnp.where(forms.passage, mean, forms.arrival * delays[-1])
+        values["arrival"] = values["t0"] + delays[-1]
+        lags = times - values["t0"] - delays[:-1]
+        misses = lags - scatter.regional_sd * shifts[self.regions.astype(int)]
+        variance = scatter.sigma**2 + (scatter.offset * self.slopes) ** 2
+
+        def student(miss: Array) -> Array:
+            spread = 1 + miss**2 / (_FREEDOM * variance)
+            return 0.375 * jax.lax.rsqrt(spread * variance) / spread**2
+
+        rings = (1 - scatter.second) * student(misses)
+        rings += scatter.second * student(misses - scatter.gap)
+        logs = used * jnp.log((1 - scatter.stray) * rings + scatter.stray / self.window)
+        total = logs.sum() + self.coordinates.log_prior(own, values)
+        total -= jnp.sum(point[count:] ** 2) / 2
+        total = jnp.where(jnp.isnan(total), -jnp.inf, total)
+        return Evaluation(jnp.exp(-logs), total, (values, scatter, lags))
 
 
-def _elve(problem: _Problem, free: Array) -> tuple[Values, Array, Array]:
-    """The elve at these coordinates, its prior density, and when its ring passes each pixel."""
-    chart, forms = problem.chart, problem.chart.forms
-    elve, log_jacobian = unfold(chart, jnp.asarray(chart.space.low).at[problem.free].set(free))
-    geometry = Parameters(**{name: elve[name] for name in _GEOMETRY})
-    delays = pixel_delays(geometry, pointed(problem.column, elve)).ravel()
-    first, mean = delays[-1], jnp.average(delays[:-1], weights=problem.peaks.used)
-    elve["t0"] -= jnp.where(forms.passage, mean, forms.arrival * first)
-    elve["arrival"] = elve["t0"] + first
-    return elve, log_jacobian + log_prior(chart, elve), delays[:-1] + elve["t0"]
+def _log_density(model: PeakModel, point: Float[Array, " coordinate"], _: Array) -> Array:
+    return model.evaluate(point).log_density
 
 
-_elves = jax.jit(jax.vmap(_elve, (None, 0)))
+@lean_jit
+def _evaluate_batch(model: PeakModel, points: Array) -> Evaluation:
+    return jax.vmap(model.evaluate)(points)
 
 
-def _parts(problem: _Problem, residuals: Any, extras: _Extras) -> tuple[Array, Array, Array]:
-    """The density of each peak time on the main ring, on the second and on neither."""
-    variance = np.e ** (2 * extras.log_sigma) + (extras.offset * problem.slopes) ** 2
+@dataclass(frozen=True)
+class _Density:
+    """What `levenberg_marquardt` reads of a `Density`.
 
-    def on_ring(off: Array) -> Array:  # a Student-t of four degrees of freedom
-        spread = 1 + off**2 / (_NU * variance)
-        return (1 - extras.stray) * 0.375 / (spread**2 * (spread * variance) ** 0.5)
+    With the residuals r = 1/p and the weights 1/r, its curvature is Σ ∂ln p·∂ln pᵀ over the peaks
+    (Berndt, Hall, Hall and Hausman 1974).
+    """
 
-    main, second = on_ring(residuals), on_ring(residuals - extras.gap)
-    return (1 - extras.second) * main, extras.second * second, extras.stray / problem.window
+    model: PeakModel
+    coordinates: Coordinates
+    free: Scatter
 
+    def evaluate(self, points: Points, labels: Labels | None = None) -> Evaluation:
+        return in_batches(
+            lambda batch, _: _evaluate_batch(self.model, batch), points, np.ones(len(points))
+        )
 
-def _log_density(problem: _Problem, position: Array) -> Array:
-    assert problem.transport is not None
-    point, stretch = carry(problem.transport, position)
-    _, prior, times = _elve(problem, point[: -len(_Extras._fields)])
-    parts = _parts(problem, problem.peaks.times - times, _Extras(*point[-len(_Extras._fields) :]))
-    return prior + stretch + problem.peaks.used @ jnp.log(sum(parts)) / problem.temperature
+    def space(self, point: Point, label: int) -> Space:
+        count, regions = len(self.coordinates.names), np.ones(_REGIONS**2)
+        free = np.concatenate([self.coordinates.free, self.free, regions]) > 0
+        scales = np.concatenate([_FINER * self.coordinates.scales(point[:count]), _SCALES, regions])
+        wide = np.isin(self.coordinates.names, ("h0", "he", "orbit"))
+        return Space(free, free & (np.concatenate([wide, self.free, 0 * regions]) > 0), scales)
 
-
-def _free_space(problem: _Problem) -> Space:
-    return Space(*(np.asarray(each)[problem.free] for each in problem.chart.space))
-
-
-def _ring_lags(residuals: np.ndarray) -> tuple[float, float]:
-    """The two commonest lags, at least 20 µs apart."""
-    lags = np.arange(-300, 301, 2.0)
-    counts = gaussian_filter1d(np.histogram(residuals, np.arange(-301, 302, 2.0))[0] * 1.0, 2.5)
-    main = lags[np.argmax(counts)]
-    return main, lags[np.argmax(np.where(abs(lags - main) >= 20, counts, -1))]
+    def weighted(self, vectors: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, Any]:
+        return vectors / residuals, lambda rows: rows / residuals
 
 
-def _fitted(problem: _Problem, point: Point) -> tuple[Point, _Extras, np.ndarray, np.ndarray]:
-    """Expectation and maximisation. Also returns the Fisher matrix, and each peak's pull."""
-    space, (_, times, used) = _free_space(problem), problem.peaks
-    steps, centre, precision = 0.02 * space.scale, space.centre, space.precision
-
-    def linear() -> tuple[np.ndarray, np.ndarray]:
-        moves = np.concatenate([np.zeros((1, len(point))), np.diag(steps), -np.diag(steps)])
-        passages = np.asarray(_elves(problem, (point + moves).astype(np.float32))[2], float)
-        ahead, behind = np.split(passages[1:], 2)
-        return times - passages[0], (ahead - behind) / (2 * steps[:, None])
-
-    main, second = _ring_lags(linear()[0][used > 0])
-    point = point + main * (problem.free == problem.chart.index("t0"))
-    log_sigma, gap, share, stray = np.log(8.0), second - main, 0.2, 0.05
-    for _ in range(25):
-        residuals, slopes = linear()
-        extras = _Extras(*np.array([log_sigma, gap, share, stray, 0.0]))
-        parts = np.array(np.broadcast_arrays(*_parts(problem, residuals, extras)))
-        member, variance = used * parts / parts.sum(axis=0), np.exp(2 * log_sigma)
-        offs = np.stack([residuals, residuals - gap])
-        weights = member[:2] * (_NU + 1) / (_NU * variance + offs**2)
-        fisher, pulls = slopes * weights.sum(axis=0) @ slopes.T, (weights * offs).sum(axis=0)
-        gradient = slopes @ pulls - precision * (point - centre)
-        held = np.where(gradient > 0, point >= space.high, point <= space.low)
-        step = np.linalg.solve(fisher + np.diag(precision + 1e12 * held), gradient)
-        point = np.clip(point + step, space.low, space.high)
-        gap += weights[1] @ offs[1] / (weights[1].sum() + 0.01)
-        gap = np.copysign(max(abs(gap), 15), gap)
-        log_sigma = max(np.log(variance * np.sum(weights * offs**2) / member[:2].sum()) / 2, -1.5)
-        share = np.clip(member[1].sum() / member[:2].sum(), 0.01, 0.99)
-        stray = np.clip(member[2].sum() / used.sum(), 0.005, 0.9)
-    return point, extras, fisher, np.stack([pulls, weights.sum(axis=0)])
+_passage = lean_jit(Model.passage, seldom=True)
 
 
-def _regional_scatter(
-    problem: _Problem, shape: tuple[int, ...], pulls: np.ndarray, freedom: int
-) -> float:
-    """χ² per region of the residuals. Blur moves neighbouring peaks alike, which raises it."""
-    x, y = np.unravel_index(problem.peaks.pixels, shape)
-    region = x * _REGIONS // shape[0] * _REGIONS + y * _REGIONS // shape[1]
-    sums, squares = np.bincount(region, pulls[0]), np.bincount(region, pulls[1])
-    filled = squares > 0.02 * squares.max()
-    return float(np.sum(sums[filled] ** 2 / squares[filled]) / max(filled.sum() - freedom, 1))
-
-
-def _problem(event: Event, ring: Ring, prior: Prior, peak_offset: bool) -> tuple[_Problem, Point]:
-    camera, peaks = event.camera, peak_times(event)
-    names = (*_GEOMETRY, "t0", *(name for name in _POINTING if name in prior))
-    start = {name: getattr(ring, name) for name in (*_GEOMETRY, "t0")}
-    start |= dict(zip(_POINTING, (*camera.tilt, camera.orbit), strict=True))
-    passage = passage_times(start, camera)
-    mean = np.average(passage[peaks.pixels], weights=peaks.used)
-    start |= {"arrival": passage.min(), "passage": mean, "alpha0": 0.0, "phi0": 0.0}
-    chart = chart_around(prior, names, start)
-    slopes, free = passage_slopes(passage, camera)[peaks.pixels], np.flatnonzero(chart.space.free)
+def _conditioned(model: Model, event: Event, ring: Ring, offset: bool) -> tuple[_Density, Point]:
+    """The posterior given the event's peak times, and the point of the `ring`."""
+    camera, peaks = model.camera, peak_times(event)
+    names = (*_GEOMETRY, *(name for name in _POSE if name in model.names), *_UNUSED)
+    prior, place = model.prior.updated(_UNUSED), complex(ring.x0, ring.y0)
+    coordinates = coordinates_for(prior, names, place, 1.0)
+    start = {name: getattr(ring, name) for name in _GEOMETRY}
+    start |= dict(zip(_POSE, (*camera.tilt, camera.orbit), strict=True))
+    # Only what `passage` reads goes into the function, so that it is compiled once.
+    unread: dict[str, Any] = dict.fromkeys(
+        ("waveform", "glow", "sky", "readout", "discrepancy", "prior", "frames", "quadrature")
+    )
+    bare = replace(model, pixels=None, **unread)  # type: ignore[arg-type]
+    passage = np.asarray(_passage(*in_float32((bare, start))))
+    padded = np.pad(passage.reshape(camera.shape), 1, "edge")
+    slopes = np.hypot(*np.gradient(padded))[1:-1, 1:-1].ravel()[peaks.pixels]
     centres = np.reshape(camera.centres, (-1, 1, 2))[np.append(peaks.pixels, passage.argmin())]
-    column, window = replace(camera, centres=centres), len(event.values) * camera.frame_length
-    problem = _Problem(peaks, column, chart, free, window, peak_offset * slopes)
-    return problem, chart.locate(start)[free]
+    x, y = np.unravel_index(peaks.pixels, camera.shape)
+    regions = x * _REGIONS // camera.shape[0] * _REGIONS + y * _REGIONS // camera.shape[1]
+    window = len(event.values) * camera.frame_length
+    bare = replace(bare, camera=replace(camera, centres=centres))
+    own = PeakModel(bare, coordinates, peaks, regions, offset * slopes, window)
+    if coordinates.forms.passage:
+        start["t0"] = 0.0
+    elif coordinates.forms.arrival:
+        start["t0"] = float(passage.min())
+    free = Scatter(*[True] * len(_SCALES))._replace(offset=offset)
+    point = np.zeros(len(names) + len(_SCALES) + _REGIONS**2)
+    return _Density(on_device(own), coordinates, free), coordinates.moved(point, **start)
 
 
-def _first_cloud(
-    problem: _Problem,
-    point: Point,
-    extras: _Extras,
-    fisher: np.ndarray,
-    random: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points like the posterior's, and the bounds of their coordinates."""
-    space, count = _free_space(problem), problem.peaks.used.sum() / problem.temperature
-    own_low, own_high = np.array([[-2, extras.gap - 8, 0, 0, 0], [5, extras.gap + 8, 1, 1, 3]])
-    shares = np.sqrt(np.array([extras.second, extras.stray]) / count) + 1 / count
-    own_sd = [
-        count**-0.5,
-        min(np.exp(extras.log_sigma) / (extras.second * count) ** 0.5, 5),
-        *shares,
-    ]
-    own_sd.append(0.1 if problem.slopes.any() else 3)
-    covariance = np.diag(np.concatenate([np.zeros(len(point)), np.square(own_sd)]))
-    precision = fisher / problem.temperature + np.diag(space.precision)
-    covariance[: len(point), : len(point)] = np.linalg.inv(precision)
-    low, high = np.append(space.low, own_low), np.append(space.high, own_high)
-    means = np.tile([*point, *extras], (600, 1))
-    return boxed_gaussian(means, covariance, (low, high), random.random(means.shape))[0], low, high
+def _commonest(lags: Float[np.ndarray, " peak"], count: int) -> list[float]:
+    """The commonest lags, at least 20 µs apart."""
+    grid, found = np.arange(-300, 301, 2.0), []
+    counts = gaussian_filter1d(np.histogram(lags, np.arange(-301, 302, 2.0))[0] * 1.0, 2.5)
+    for _ in range(count):
+        found.append(grid[counts.argmax()])
+        counts[abs(grid - found[-1]) < 20] = -1
+    return found
 
 
-def _sampled(
-    problem: _Problem, starts: np.ndarray, seed: int, segments: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Points chain after chain, and whether each diverged."""
+def _valleys(density: _Density, point: Point) -> list[Linearised]:
+    """Climb from each likely pair of rings.
 
-    def chain(state: jax.Array) -> Segment:
-        parts = []
-        for _ in range(1 + segments):
-            state, segment = extend_chain(_log_density, problem, state, _WARMUP, _SEGMENT)
-            parts.append(
-                segment._replace(positions=carry_all(problem.transport, segment.positions)[0])
-            )
-        return Segment(*map(np.concatenate, zip(*jax.device_get(parts[1:]), strict=True)))
+    The density's peak overstates `regional_sd`, for which small z cost nothing. So that is held
+    during the climb, and then set to the scatter of the regions' fitted offsets.
+    """
+    model, count = density.model, len(density.coordinates.names)
+    used, last = np.asarray(model.peaks.used) > 0, count + len(_SCALES) - 1
+    first, second, third = _commonest(density.evaluate(point[None]).derived[2][0, used], 3)
+    starts = []
+    for main, other in ((first, second), (second, first), (first, third)):
+        start = density.coordinates.shifted(point, t0=main)
+        start[count : last + 1] = Scatter(0.3, (other - main) / _GAP_SD, 0, ndtri(0.05), -1, 0)
+        starts.append(start)
+    held: Any = replace(density, free=density.free._replace(regional_sd=False))
+    ends = levenberg_marquardt(held, np.array(starts), np.ones(len(starts), int), _FIT)
+    points, filled = np.array([end.point for end in ends]), np.unique(model.regions)
+    for row, end in zip(points, ends, strict=True):
+        squares = (row**2 + np.diag(np.linalg.inv(end.precision)))[last + 1 + filled.astype(int)]
+        row[last] = np.log(squares.mean()) / 2
+        row[last + 1 :] /= np.exp(row[last])
+    ends = linearise(density, points, np.ones(len(points), int))  # type: ignore[arg-type]
+    return distinct(ends, _BEHIND)[:MOST_VALLEYS]
 
-    chains = in_threads(chain, begin_chains(starts, seed, _WARMUP))
-    points, _, diverging = map(np.concatenate, zip(*chains, strict=True))
-    return points.astype(float), diverging
+
+def _geometry(density: _Density, points: Points) -> Draws:
+    values = density.evaluate(points).derived[0]
+    return {n: values[n].astype(float) for n in density.coordinates.names if n not in _UNUSED}
+
+
+def _sampled(density: _Density, valleys: list[Linearised], random: np.random.Generator) -> Chains:
+    """NUTS twice. The first run, on Laplace's approximation, only shapes the maps of the second."""
+    starts = np.array([valley.point for valley in valleys]), np.ones(len(valleys), int)
+    first = segments(
+        _log_density, density.model, laplace_transports(valleys), starts, _NUTS, random
+    )
+    pilot = list(islice(first, (_NUTS.warmup + _PILOT) // _NUTS.segment))
+    kept = np.concatenate([each.points for each in pilot], axis=1)[:, _NUTS.warmup :]
+    starts = np.vstack(kept).astype(float), np.ones(_NUTS.chains * _PILOT, int)
+    transports = fit_transports(valleys, *starts, len(starts[0]) / 2, random)
+    drawn = segments(_log_density, density.model, transports, starts, _NUTS, random)
+    found = until_mixed(drawn, lambda points, _: _geometry(density, points), _BUDGET, _NUTS)
+    spent = sum(int(each.gradients.sum()) for each in pilot)
+    return found._replace(gradients=found.gradients + spent)
 
 
 def run_kinematic(
+    model: Model,
     event: Event,
     ring: Ring,
-    prior: Prior,
     seed: int,
     peak_offset: bool,
     changed: Sequence[str] = (),
 ) -> Result:
-    """`peak_offset` lets each peak lie at a random place near its pixel, with one common σ.
+    """Of the `model`, only the passage of the ring and the prior of the geometry count.
 
-    `changed` are the names whose prior the user gave.
+    `peak_offset` lets each peak lie at a random place near its pixel, with one common σ. `changed`
+    are the names whose prior the user gave.
     """
-    problem, point = _problem(event, ring, prior, peak_offset)
-    point, extras, fisher, pulls = _fitted(problem, point)
-    scatter = _regional_scatter(problem, event.camera.shape, pulls, len(point))
-    problem = jax.device_put(problem._replace(temperature=max(scatter, 1.0)))
-    host = jax.device_get(problem)
-    points, low, high = _first_cloud(host, point, extras, fisher, np.random.default_rng(seed))
-    for segments in (1, _SEGMENTS):  # the first run only shapes the second
-        transport, starts = fit_transport(points, low, high, np.zeros(len(low), bool))
-        points, diverging = _sampled(problem._replace(transport=transport), starts, seed, segments)
-
-    elves = _elves(problem, points[:, : len(point)].astype(np.float32))[0]
-    draws = {name: np.asarray(elves[name], float) for name in problem.chart.names}
-    own, mixing = (
-        _Extras(*np.median(points[:, len(point) :], axis=0)),
-        measure_mixing(draws, diverging),
-    )
-    sigma, message = float(np.exp(own.log_sigma)), mixing.failure()
-    if sigma > _SCATTERED or own.stray > 0.5:
+    density, point = _conditioned(model, event, ring, peak_offset)
+    valleys, random = _valleys(density, point), np.random.default_rng(seed)
+    points, _, mixing, gradients, warmed = _sampled(density, valleys, random)
+    draws = dict(_geometry(density, points))
+    for name, marginal in model.prior.marginals:
+        if marginal.fixed and name in draws:  # as given, and not rounded to float32
+            draws[name] = np.full(len(points), marginal.low)
+    own = Scatter(*(float(np.median(each)) for each in density.evaluate(points).derived[1]))
+    message = None
+    if own.sigma > _SCATTERED or own.stray > 0.5:
         message = "Poor fit: the pixels' peak times do not draw a ring. Use --method auto."
+    elif mixing.failed or not warmed:
+        message = (
+            f"The chains of NUTS disagree (R̂ = {mixing.r_hat:.2f}, "
+            f"{mixing.effective_sample_size:.0f} effective draws). Fix a parameter that is open."
+        )
     diagnostics = {
         **mixing.diagnostics(),
-        "pixels": int(host.peaks.used.sum()),
-        "sigma": sigma,
+        "gradient_calls": gradients,
+        "pixels": int(density.model.peaks.used.sum()),
+        "sigma": own.sigma,
         "second_ring_share": own.second,
         "second_ring_gap": own.gap,
         "stray_share": own.stray,
-        "widening": np.sqrt(host.temperature),
+        "regional_sd": own.regional_sd,
+        "widening": 1.0,
         **({"peak_offset": own.offset} if peak_offset else {}),
     }
     warnings = [
-        *filter(None, [message]),
-        *mixing.warnings(),
+        *([message] if message else mixing.warnings()),
         "Here t0 is when the main ring's light left the source, and not the current's peak. The "
         "blur shifts peak times, which biases he − h0 most.",
     ]
-    if ignored := [name for name in changed if name not in (*problem.chart.names, *_STAND_INS)]:
+    if ignored := [name for name in changed if name not in (*draws, *names_of("stand_in"))]:
         warnings.append(f"The kinematic model has no {', '.join(ignored)}, whose prior is unused.")
     status = "poor_fit" if message else "ok"
     return Result(status, "kinematic", draws, diagnostics, tuple(warnings), message)  # type: ignore[arg-type]

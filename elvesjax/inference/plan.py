@@ -217,7 +217,6 @@ def infer(plan: Plan) -> Result:
 
     (event, ring), options = (plan.sighting.event, plan.sighting.ring), plan.options
     changed = [name for name, _ in set(plan.prior.marginals) - set(plan.default.marginals)]
-    result = run_kinematic(
-        event, ring, plan.prior, int(options.seed), options.peak_offset, sorted(changed)
-    )
+    settings = int(options.seed), options.peak_offset
+    result = run_kinematic(plan.models[0], event, ring, *settings, sorted(changed))
     return replace(result, current="none", prior=plan.prior)
