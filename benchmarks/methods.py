@@ -27,13 +27,14 @@ from elvesjax.instrument.counting import record
 from elvesjax.instrument.presets import MINI_EUSO
 from elvesjax.parameters.elve import Parameters
 from elvesjax.recording.recording import Recording
-from elvesjax.results.result import strict_json
+from elvesjax.results.strict_json import strict_json
 from elvesjax.results.summary import check_against, estimates
 from elvesjax.utils.progress import progress
 from elvesjax.validation.cases import Case, recipe_cases
 from tests.brute_force import brute_force
 
 PAPER_EVENT = Parameters()
+_UNEVEN = 0.05  # scatter of the pixels' gains
 
 
 def paper_recording() -> Recording:
@@ -69,7 +70,7 @@ def print_population(rows: list[dict]) -> None:
     print(f"{ok} of {len(rows)} events ok;", {name: methods.count(name) for name in set(methods)})
     print(f"{sum(row['current'] == 'free' for row in rows)} went on to the free current")
     print(f"median processor time {np.median([row['processor'] for row in rows]):.1f} s")
-    for key in ("likelihood_calls", "draws_used", "effective_sample_size", "pareto_k"):
+    for key in ("likelihood_calls", "draws_used", "effective_sample_size", "r_hat", "pareto_k"):
         if values := [row["diagnostics"][key] for row in answered if row["diagnostics"].get(key)]:
             print(
                 f"{key}: median {np.median(values):.4g}, 95% under {np.quantile(values, 0.95):.4g}"
@@ -138,7 +139,8 @@ def tus(arguments: argparse.Namespace) -> None:
     ]
     for title, uneven in (("Even gains", False), ("\nUneven gains", True)):
         print(title)
-        print_population([row for row in rows if bool(row["diagnostics"].get("gain_sd")) == uneven])
+        gains = [row["diagnostics"].get("gain_sd", 0) > _UNEVEN for row in rows]
+        print_population([row for row, own in zip(rows, gains, strict=True) if own == uneven])
 
 
 def paper_row(name: str, draws: dict, seconds: float, calls: object) -> str:
