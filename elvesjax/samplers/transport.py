@@ -4,9 +4,9 @@ Each is triangular (Parno and Marzouk 2018): with the least constrained coordina
 
     z_i = m_i + σ_i·u_i + Σ_j b_ij·(z_j − m_j) + Σ_jk c_ijk·s_j·s_k,    j, k < i,
 
-where s is 1 or Φ(z) − Φ(m). The last term follows a curved ridge, and the Jacobian is Πσ_i. Valleys
-of one label share each point in proportion to their Student-t densities there. The maps change how
-fast a sampler mixes, and not what it samples.
+where s is 1, z − m or Φ(z) − Φ(m). The last term follows a curved ridge, and the Jacobian is Πσ_i.
+Valleys of one label share each point in proportion to their Student-t densities there. The maps
+change how fast a sampler mixes, and not what it samples.
 """
 
 from collections.abc import Sequence
@@ -60,7 +60,8 @@ class Transport(NamedTuple):
 
         def add(offsets: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
             index, own, linear, curved = row
-            s = jnp.append(1.0, phi((self.mean + offsets)[leading]) - middle)
+            bent = phi((self.mean + offsets)[leading]) - middle
+            s = jnp.append(1.0, jnp.stack([offsets[leading], bent], axis=-1))
             own += jnp.sum(linear * offsets) + jnp.sum(curved * s * s[:, None])
             return offsets.at[index].set(own), None
 
@@ -75,8 +76,8 @@ class Transport(NamedTuple):
 
 
 def _terms(points: Points, mean: np.ndarray, order: np.ndarray) -> Float[np.ndarray, "point term"]:
-    own = (ndtr(points) - ndtr(mean))[:, order[:_LEADING]]
-    return np.column_stack([np.ones(len(points)), own])
+    own = np.stack([points - mean, ndtr(points) - ndtr(mean)], axis=-1)[:, order[:_LEADING]]
+    return np.column_stack([np.ones(len(points)), own.reshape(len(points), -1)])
 
 
 def _region(
@@ -134,7 +135,7 @@ def _transport(
     covariance = np.linalg.inv(valley.precision)
     reach = np.sqrt(np.diag(covariance)) / space.scales
     order = np.lexsort((-reach, ~space.nonlinear, ~space.free))
-    root, terms = np.linalg.cholesky(covariance[np.ix_(order, order)]), min(size, _LEADING) + 1
+    root, terms = np.linalg.cholesky(covariance[np.ix_(order, order)]), 2 * min(size, _LEADING) + 1
     sd, linear, curved = (
         np.diag(root).copy(),
         np.zeros((size, size)),
@@ -146,7 +147,7 @@ def _transport(
         mean = np.where(space.free, points.mean(axis=0), 0)
         offsets, s = points - mean, _terms(points, mean, order)
         for row in range(free):
-            j, k = (each[1:] for each in np.triu_indices(min(row + 1, terms)))
+            j, k = (each[1:] for each in np.triu_indices(min(2 * row + 1, terms)))
             known = np.column_stack([s[:, 0], offsets[:, order[:row]]])
             own, curved[row, j, k], sd[row] = _regression(
                 offsets[:, order[row]], known, s[:, j] * s[:, k], worth
