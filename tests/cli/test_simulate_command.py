@@ -116,13 +116,20 @@ def test_an_input_is_not_overwritten(tmp_path, capsys):
     [
         "-2 0\n0 40\n8 0\n",
         "time (µs),current (kA)\r\n-2,0\r\n0,4e4\r\n8,0",
+        "current,time\n0,-2\n40,0\n0,8",
+        "time (ms),current\n-0.002,0\n0,40\n0.008,0",
+        "# I(t) [kA]   t [ns]\n0 -2000\n40 0\n0 8000",
+        "t_s,I(t)\n-2e-6,0\n0,40\n8e-6,0",
+        "y,time\nkA,ms\n0,-0.002\n40,0\n0,0.008",
+        "# a stroke's current\n-2 0\n0 40\n8 0\n",
+        "# current against time\n-2 0\n0 40\n8 0\n",
         "t;I\n-2,0;0\n0;0,4\n8;0",
     ],
 )
 def test_a_waveform_is_read_in_any_unit_and_dialect(tmp_path, text):
     (tmp_path / "current.csv").write_text(text, encoding="utf-8")
     waveform = read_waveform(tmp_path / "current.csv")
-    assert waveform.times.tolist() == [-2, 0, 8]
+    assert waveform.times == pytest.approx([-2, 0, 8])
     np.testing.assert_allclose(waveform.power, [1 / 4, 1 / 64])
 
 
@@ -131,6 +138,8 @@ def test_a_waveform_is_read_in_any_unit_and_dialect(tmp_path, text):
     [
         ("0 0\n1e-5 1\n2e-5 0", "must be µs"),
         ("0 0\n5 1\n5 0", "row 3"),
+        ("time (ticks),current\n0,0\n5,1", "has 'ticks' in its header"),
+        ("time,dI/dt\n0,0\n5,1", "has 'di/dt' in its header"),
         ("0 1\n5 1", "never changes"),
         ("0 1 2\n5 1 2", "3 columns"),
     ],
