@@ -11,6 +11,7 @@ import math
 import time
 import tracemalloc
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,14 +19,11 @@ import jax
 import numpy as np
 
 from benchmarks.numpy_beams import numpy_beams
-from elvesjax import Parameters, Recording, expected_signal, load_camera
-from elvesjax.forward.integral import unit_curves
+from elvesjax import Parameters, expected_signal, load_camera
 from elvesjax.forward.resolution import SHARP, SMOOTH, Resolution
 from elvesjax.instrument.counting import record
 from elvesjax.instrument.pixel_index import index_pixels
-from elvesjax.models.likelihood import profile
-from elvesjax.models.nuisance import observe
-from elvesjax.recording.clean import clean
+from elvesjax.model import presets
 from elvesjax.reference.beams import fire_beams
 from tests.brute_force import brute_force, relative_error
 
@@ -81,14 +79,14 @@ def integral_cost(resolution: Resolution, frames: int = 128) -> Cost:
 
 
 def gradient_cost(signal: np.ndarray) -> Cost:
-    event = clean(Recording(record(signal, 1.0, CAMERA, 0), CAMERA))
-    observation = observe(event, signal.reshape(128, -1).T.astype(np.float32))
+    counts = record(signal, 1.0, CAMERA, 0).reshape(128, -1).T.astype(np.float32)
+    model = presets.ideal(CAMERA)
+    model = replace(model, quadrature=model.quadrature._replace(integral=SMOOTH))
 
-    def likelihood(parameters: Parameters, camera: Any, observation: Any) -> jax.Array:
-        curves = unit_curves(parameters._replace(layer_sigma=0.0), camera, resolution=SMOOTH)
-        return profile(observation, parameters.peak * curves).log_likelihood.sum()
+    def likelihood(parameters: Parameters, model: Any, counts: jax.Array) -> jax.Array:
+        return model.log_likelihood(parameters._asdict(), {}, counts, np.ones(counts.shape, bool))
 
-    return jax_cost(jax.value_and_grad(likelihood), CAMERA, observation)
+    return jax_cost(jax.value_and_grad(likelihood), model, counts)
 
 
 def main() -> None:

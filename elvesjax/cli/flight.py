@@ -63,12 +63,14 @@ def add_flaw_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "a real camera",
         f"Under flight, --set also takes {' '.join(names_of('optics'))}. The seed draws those "
-        "that are left out, and psf.",
+        "that are left out, and psf. Under flight and with --into, it takes peak_current h_prime "
+        "beta lopsided_x lopsided_y and linearity, whose 1 is the paper's glow. From the ground, "
+        "it takes optical_depth.",
     ).add_argument
     add(
         "--assume",
         choices=("ideal", "flight"),
-        help="flight gives the camera flaws that the file does not state (default: ideal)",
+        help="flight: a real glow, and flaws that the file does not state (default: ideal)",
     )
     add("--flat-error", type=float, metavar="RMS", help="of the flat field (default: 0.05)")
 
@@ -87,6 +89,9 @@ def flaws_chosen(arguments: argparse.Namespace, values: Mapping[str, float]) -> 
     if arguments.assume != "flight":
         if asked:
             raise UsageError(f"{asked[0]} is for a real camera. Add --assume flight.")
+        of_air = [name for name in values if name in names_of("ionosphere", "glow", "air")]
+        if of_air and arguments.into is None:
+            raise UsageError(f"--set {of_air[0]} is for real air. Add --assume flight.")
         return False
     return True
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from elvesjax.recording.recording import Recording
 
 _EDGES = ("gaus", "exp", "lin", "instant")
+_REAL_LAYERS = [83, 95]  # km, at which the glow's law can put the light
 
 
 def _whole_number(text: str) -> int:
@@ -43,7 +44,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=_whole_number, default=0, metavar="N", help="(default: 0)")
 
     add = parser.add_argument_group("the camera").add_argument
-    add("--camera", metavar="NAME", help="mini-euso (default), tus, ideal or a TOML file")
+    add(
+        "--camera", metavar="NAME", help="mini-euso (default), tus, ideal, auger-4-4 or a TOML file"
+    )
     add("--orbit", type=float, metavar="KM", help="its height (default: the camera's own)")
     add("--frames", type=_whole_number, metavar="N", help="(default: 128)")
     add("--background", type=float, metavar="COUNTS", help="per pixel and frame (default: 1)")
@@ -130,6 +133,7 @@ def _study(arguments: argparse.Namespace) -> "Study":
 
 def run(arguments: argparse.Namespace) -> int:
     from elvesjax.generate.event import simulate_event
+    from elvesjax.generate.flight import simulate_real_glow
     from elvesjax.recording.hdf5 import is_model_event, write_hdf5
     from elvesjax.utils.files import atomic_path, check_replaceable
 
@@ -148,7 +152,7 @@ def run(arguments: argparse.Namespace) -> int:
     if (recorded := simulate_into.chosen_sky(arguments)) is not None:
         arguments.camera, arguments.frames = recorded.camera, recorded.frames
         arguments.noise = "none"  # the sky's read-out adds it
-        if recorded.event.orbit_known:
+        if recorded.event.orbit_known and recorded.camera.site is None:
             arguments.orbit = float(recorded.camera.orbit)
     arguments.camera = "mini-euso" if arguments.camera is None else arguments.camera
     arguments.frames = 128 if arguments.frames is None else arguments.frames
@@ -159,6 +163,8 @@ def run(arguments: argparse.Namespace) -> int:
             event = full_wave.simulate(argparse.Namespace(**vars(own) | {"background": sky}), given)
         elif flawed:
             event = flight.simulate_flawed(own, _study(own), given, sky)
+        elif recorded is not None and own.beams is None:
+            event = simulate_real_glow(_study(own), given)
         else:
             event = simulate_event(_study(own), given, sky)
         return event if recorded is None else simulate_into.laid_on(recorded, event, own)
@@ -182,9 +188,12 @@ def run(arguments: argparse.Namespace) -> int:
         if recorded is not None and Path(out).suffix.lower() in (".h5", ".hdf5"):
             raise UsageError("events on one recorded sky share its times. Give --out a folder.")
         prior = Prior.default(study.camera, study.frames)
-        prior = prior if arguments.prior is None else prior.updated(arguments.prior)
+        prior = prior.updated(simulate_many.entries_in_view(study.camera))
         alone = solved or flawed or recorded is not None
-        others = {*names_of("optics", "ionosphere"), "optical_depth"} if alone else set()
+        if alone and not solved and arguments.beams is None:
+            prior = prior.updated({"he": {"uniform": _REAL_LAYERS}})
+        prior = prior if arguments.prior is None else prior.updated(arguments.prior)
+        others = names_of("optics", "ionosphere", "glow", "air") if alone else ()
         prior = prior.updated({name: values[name] for name in values if name not in others})
         made = simulate_many.events(make, arguments, values, study, prior) if alone else None
         write_database(out, study, prior, count, background=background, inputs=inputs, made=made)

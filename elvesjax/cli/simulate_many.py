@@ -3,12 +3,13 @@
 import argparse
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from elvesjax.errors import UsageError
 
 if TYPE_CHECKING:
     from elvesjax.generate.study import Study
+    from elvesjax.instrument.camera import Camera
     from elvesjax.priors.prior import Prior
     from elvesjax.recording.recording import Recording
 
@@ -53,6 +54,17 @@ def night(arguments: argparse.Namespace, defaults: argparse.Namespace) -> None:
     write_night(arguments.out, arguments.night, study, area, arguments.background)
 
 
+def entries_in_view(camera: "Camera") -> dict[str, Any]:
+    """What a database changes in the default prior, for a camera on the ground to see elves."""
+    if camera.site is None:
+        return {}
+    azimuth = (camera.site.azimuth + 180) % 360 - 180
+    return {
+        "distance": {"uniform": [300, 800]},
+        "bearing": {"uniform": [azimuth - 20, azimuth + 20]},
+    }
+
+
 def events(
     make: Maker,
     arguments: argparse.Namespace,
@@ -66,7 +78,7 @@ def events(
     from elvesjax.generate.database import elves_in_view
     from elvesjax.generate.night import draw_background
 
-    random = np.random.default_rng(arguments.seed)
+    random, air = np.random.default_rng(arguments.seed), np.random.default_rng([arguments.seed, 2])
     for number, elve in zip(range(arguments.count), elves_in_view(study, prior), strict=False):
         # Each kind of event places itself in the window, and a flawed camera draws its own blur.
         drawn = {name: value for name, value in elve._asdict().items() if name != "t0"}
@@ -76,6 +88,11 @@ def events(
             drawn |= {"h_prime": random.uniform(82, 88), "beta": random.uniform(0.4, 0.8)}
         elif arguments.assume == "flight":
             del drawn["psf"], drawn["layer_sigma"]
+        if arguments.full_wave is None and arguments.beams is None:
+            drawn["peak_current"] = float(np.exp(air.uniform(*np.log([80, 300]))))
+            drawn["beta"] = air.uniform(0.4, 0.8)
+            if "h_prime" in values:  # which then decides the height
+                del drawn["he"]
         own = argparse.Namespace(**vars(arguments) | {"seed": int(random.integers(2**31))})
         sky = draw_background(random) if arguments.background is None else arguments.background
         event = make(own, {**drawn, **values}, sky)

@@ -33,7 +33,7 @@ _MOST_MISSES = 1000
 _SECONDS_APART = 60.0
 _OWN_TO_EACH = (*Parameters._fields, "background", "seed")
 _OWN_IN_FLIGHT = (
-    *names_of("optics", "ionosphere"), "true_orbit", "base_current", "peak_photons",
+    *names_of("optics", "ionosphere", "air"), "true_orbit", "base_current", "peak_photons",
 )  # fmt: skip
 
 

@@ -13,6 +13,7 @@ from elvesjax.forward.waveform_file import read_waveform
 from elvesjax.generate.study import Study, check_background
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.camera_file import check_view, load_camera
+from elvesjax.instrument.view import place_in_view
 from elvesjax.parameters.declarations import check_values
 from elvesjax.parameters.elve import Parameters
 from elvesjax.physics.current import GAUSSIAN_PULSE, Source
@@ -39,7 +40,8 @@ def simulate_recording(
     """A model recording of one elve, with its true parameters in `truth`.
 
     Parameters that a mapping leaves out are those of the paper's event, except that `psf` is the
-    camera's and `t0` puts the elve in the window. `current` may be the path of a table of times
+    camera's, `t0` puts the elve in the window, and from the ground x0 and y0 put it in view.
+    `current` may be the path of a table of times
     and currents. `background` is in counts per pixel and frame, as a number or a map [x, y].
     Without `noise` the values are the expected signal alone. With `beams` the Monte Carlo
     generator replaces the integral, and can have a transmission `line` and a non-linear `response`.
@@ -68,7 +70,9 @@ def placed_in_window(study: Study, given: Mapping[str, float]) -> Parameters:
     except (TypeError, ValueError) as error:
         raise UsageError(f"each parameter must be one number: {error}.") from error
     check_values(values)
-    parameters = Parameters(**{"psf": float(study.camera.psf)} | values)
+    parameters = Parameters(
+        **{"psf": float(study.camera.psf)} | place_in_view(study.camera) | values
+    )
     suitable = study.t0_in_window(parameters)
     if "t0" not in values:
         parameters = parameters._replace(t0=suitable)

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Shaped
-from scipy.signal import lfilter
 
 from elvesjax.errors import ElvesError, UsageError
+from elvesjax.instrument.analogue import analogue_values, digitised
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.counting import pile_up, switch_dazzled_blocks
-from elvesjax.instrument.readout import Adc
+from elvesjax.instrument.coupling import droop_rate, drooped
+from elvesjax.instrument.readout import AcCoupled, Adc
 from elvesjax.recording.channels import MOST_ZEROS, Channels, measure_channels, noise_quantile
 from elvesjax.recording.clean import clean
 from elvesjax.recording.event import Event
@@ -73,7 +74,10 @@ def inject(
     random = np.random.default_rng([seed, 1])
     used, source = _gains(event, gains, gains_from, random)
     signal = np.maximum(signal, 0) * used
-    if event.gain_error is None:
+    if isinstance(readout := event.camera.readout, AcCoupled):
+        codes = analogue_values(signal / readout.gain, random, gain=readout.gain)
+        values = _stored(recorded + drooped(codes, droop_rate(event.camera)), recorded, event)
+    elif event.gain_error is None:
         values = _through_even_pixels(recorded, signal * event.valid, event, random)
     else:
         values = _through_channels(recorded, signal, event, used, random)
@@ -148,11 +152,11 @@ def _through_channels(
     # An exponential tail gives the shot noise the same correlation between frames as the sky's.
     tail = max(float(channels.correlation[0]), 0.0)
     step = step * (1 + tail) / (1 - tail)
-    noise = lfilter([1 - tail], [1, -tail], step * random.poisson(signal / step) - signal, axis=0)
-    if event.kind != "adc":
-        return _stored(recorded + signal + noise, recorded, event)
-    depth = _depth_below_zero(channels, gains, values.shape, random)
-    return _stored(recorded - depth * (recorded == 0) + signal + noise, recorded, event)
+    sky = recorded.astype(float)
+    if event.kind == "adc":
+        sky -= (recorded == 0) * _depth_below_zero(channels, gains, values.shape, random)
+    values = analogue_values(signal / step, random, offset=sky, gain=step, tail=tail)
+    return _stored(values, recorded, event)
 
 
 def _depth_below_zero(
@@ -175,7 +179,7 @@ def _stored(
         # A bare array does not state its bits. Codes that are cut off at zero are those of TUS.
         if event.gain_error is not None and readout == Adc() and np.nanmax(recorded) <= FULL_SCALE:
             top = FULL_SCALE
-        values = np.clip(np.rint(values), 0, top)
+        values = digitised(values, top)
     if recorded.dtype.kind in "iu":
         limits = np.iinfo(recorded.dtype)
         values = np.clip(np.rint(values), limits.min, limits.max)

@@ -1,7 +1,7 @@
-"""A quick model elve with the real glow and its real brightness, for injections and model nights.
+"""An upright discharge with its real brightness, for efficiencies and model nights.
 
-Each pixel's total light and mean time come from the fast glow (`physics.glow`), summed over the
-pixel and its blur. The shape of its light curve is that of the paper's model.
+The film is the `Model`'s, which has no unit. Its photons are those of the glow's law, summed over
+the field of view.
 """
 
 import math
@@ -12,10 +12,13 @@ import numpy as np
 from jaxtyping import Float
 
 from elvesjax.errors import UsageError
-from elvesjax.forward.integral import expected_signal
+from elvesjax.generate.film import Elve
+from elvesjax.generate.study import Study
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.presets import MINI_EUSO, mission_of
 from elvesjax.parameters.elve import Parameters
+from elvesjax.parts.waveform import OnePulse
+from elvesjax.physics.current import Current
 from elvesjax.physics.glow import full_wave_glow, log_peak_field
 from elvesjax.reference.full_wave.sight_lines import cross
 from elvesjax.reference.full_wave.volume import Values, ray_to
@@ -26,7 +29,8 @@ MINI_EUSO_AREA = 4e-4
 _BRIGHTNESS_SCATTER = 0.7  # σ of ln(light): the fast glow is good to a factor of two
 _ABOVE_H_PRIME = 4.0  # km from Wait's h′ up to the light, as in the full-wave solutions
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(3)
-_MARGIN = 200.0  # µs around the pixels' delays, which holds the pulse and its blur
+_PULSES = 3  # a shorter train is filled up with dark pulses, so that all compile as one
+_THICKNESS = 2.0  # km; σ of the layer
 
 
 class Discharge(NamedTuple):
@@ -92,14 +96,11 @@ class _Ring(NamedTuple):
     """The light of one pulse along one path, at each pixel's quadrature points [point, x, y]."""
 
     photons: Values  # per m² of aperture
-    height: Values
-    delay: Values  # µs, of light at he, with the glow's own lag left out
-    lag: Values
-    delay_per_km: Values
+    delay: Values  # µs after t0
 
 
-def _rings(source: Discharge, camera: Camera) -> tuple[list[_Ring], Values]:
-    """Each pulse's direct light and echo, and the paper's mean delay in each pixel."""
+def _rings(source: Discharge, camera: Camera) -> list[_Ring]:
+    """Each pulse's direct light and echo."""
     centres, widths = np.asarray(camera.centres, float), np.asarray(camera.widths, float)
     focal = float(camera.focal_length)
     spread = np.sqrt((math.radians(camera.psf) * focal) ** 2 + widths**2 / 12)
@@ -108,25 +109,27 @@ def _rings(source: Discharge, camera: Camera) -> tuple[list[_Ring], Values]:
     shares = np.outer(_WEIGHTS, _WEIGHTS).reshape(-1, 1, 1) / _WEIGHTS.sum() ** 2
     shares = shares * widths.prod(axis=-1) / focal**2 / (4 * np.pi)
 
-    rings, paper_delay = [], np.zeros(camera.shape)
+    rings = []
     for h0 in (source.h0, -source.h0) if source.h0 else (0.0,):
-        place = source.x0, source.y0, h0
-        at, above = (cross(camera, u, v, source.he + rise, place) for rise in (0, 1))
-        distance, cos_chi, incidence = ray = ray_to(at.ranges, source.he, h0)
-        if h0 == source.h0:
-            paper = shares * at.weight * (1 - cos_chi**2) * np.abs(incidence) / distance**2 + 1e-300
-            paper_delay = (paper * at.delay).sum(axis=0) / paper.sum(axis=0)
+        at = cross(camera, u, v, source.he, (source.x0, source.y0, h0))
+        ray = ray_to(at.ranges, source.he, h0)
         for delay, share in zip(source.pulse_delays, source.pulse_currents, strict=True):
             glow = _glow(share * source.peak_current, *ray, source.h_prime, source.beta)
-            log_light, height, _, lag = (np.asarray(part, float) for part in glow)
-            photons = source.brightness * shares * at.weight * np.exp(log_light) + 1e-300
-            rings.append(_Ring(photons, height, at.delay + delay, lag, above.delay - at.delay))
-    return rings, paper_delay
+            light = np.exp(np.asarray(glow.log_light, float))
+            rings.append(_Ring(source.brightness * shares * at.weight * light, at.delay + delay))
+    return rings
+
+
+@jax.jit
+def _emitted(edges: dict[str, float], times: Values) -> Any:
+    """The share of a pulse's light that has come by these µs after its peak."""
+    shape = OnePulse().shape(edges)
+    return shape.emitted(times) - shape.emitted(-1e4)
 
 
 def brightest_pixel(source: Discharge, camera: Camera) -> float:
     """The photons per m² that the brightest pixel gets over the whole elve. Nothing is filmed."""
-    return float(sum(ring.photons.sum(axis=0) for ring in _rings(source, camera)[0]).max())
+    return float(sum(ring.photons.sum(axis=0) for ring in _rings(source, camera)).max())
 
 
 def film_discharge(
@@ -136,28 +139,23 @@ def film_discharge(
 
     The light first arrives a quarter of the way into the frames, and its mean height is `he`.
     """
-    rings, paper_delay = _rings(source, camera)
-    step, first = camera.frame_length, paper_delay.min()
-    t0 = round(frames * step / 4 - first, 1)
-    # A film long enough for every pixel's whole curve. Its few lengths are each compiled once.
-    length = 512 * math.ceil((np.ptp(paper_delay) + 2 * _MARGIN) / step / 512)
-    shape = {name: getattr(source, name) for name in ("x0", "y0", "h0", "he", "tau_r", "tau_d")}
-    paper = Parameters(**shape, alpha0=0.0, t0=_MARGIN - first, psf=camera.psf, layer_sigma=2.0)
-    passed = np.cumsum(np.asarray(expected_signal(paper, camera, length)), axis=0)
-    passed /= np.maximum(passed[-1], 1e-30)
+    rings, window = _rings(source, camera), frames * camera.frame_length
+    t0 = round(window / 4 - float(rings[0].delay.mean(axis=0).min()), 1)
+    edges, sensitivity = {"tau_r": source.tau_r, "tau_d": source.tau_d}, camera.sensitivity
+    photons = sum(
+        np.sum(ring.photons * sensitivity * np.asarray(_emitted(edges, window - t0 - ring.delay)))
+        for ring in rings
+    )
 
-    weights = np.array([ring.photons for ring in rings])
-    in_window = np.array([ring.delay + t0 < frames * step for ring in rings]) + 1e-9
-    height = np.average([ring.height for ring in rings], weights=weights * in_window)
-    lag = np.average([ring.lag for ring in rings], weights=weights * in_window)
-    signal = np.zeros((frames, *camera.shape), np.float32)
-    for ring in rings:
-        delay = ring.delay + (ring.height - height) * ring.delay_per_km + ring.lag - lag
-        shift = np.average(delay, weights=ring.photons, axis=0) - paper_delay + t0 - paper.t0
-        edges = np.clip(np.arange(-1, frames)[:, None, None] - shift / step, 0, length - 1.001)
-        low, high = (np.take_along_axis(passed, edges.astype(int) + n, 0) for n in (0, 1))
-        signal += ring.photons.sum(axis=0) * np.diff(low + edges % 1 * (high - low), axis=0)
-    return np.maximum(signal, 0) * np.asarray(camera.sensitivity, np.float32), float(t0)
+    place = {name: getattr(source, name) for name in ("x0", "y0", "h0", "he")}
+    upright = Parameters(**place, **edges, alpha0=0.0, t0=t0, psf=camera.psf, peak=1.0)
+    upright = upright._replace(reflection=float(source.h0 > 0), layer_sigma=_THICKNESS)
+    dark = (0.0,) * (_PULSES - len(source.pulse_delays))
+    delays, currents = source.pulse_delays + dark, source.pulse_currents + dark
+    study = Study(camera, frames, Current(pulse_delays=delays, pulse_powers=currents))
+    air = {name: getattr(source, name) for name in ("peak_current", "h_prime", "beta")}
+    signal = Elve.of(study, upright, air).with_pulse_currents(np.array(currents)).signal()
+    return (signal * (photons / (signal.sum() or 1))).astype(np.float32), t0
 
 
 def truth_of(source: Discharge) -> dict[str, Any]:

@@ -14,6 +14,8 @@ from elvesjax.forward.resolution import SHARP, Resolution, choose_resolution, fi
 from elvesjax.instrument.camera import Camera, pixel_delays
 from elvesjax.instrument.counting import record
 from elvesjax.instrument.readout import AcCoupled, Adc
+from elvesjax.instrument.view import is_slanted
+from elvesjax.model import presets
 from elvesjax.parameters.elve import Parameters
 from elvesjax.physics.current import GAUSSIAN_PULSE, Source, Waveform, duration
 from elvesjax.recording.recording import Recording
@@ -52,6 +54,10 @@ class Study:
                 "only the beam generator has a transmission line and a non-linear response."
                 " Give a number of beams, such as --beams 1e8."
             )
+        if self.beams is not None and self.camera.site is not None:
+            raise UsageError(
+                "the beams are for cameras in orbit. Leave them out, or use --full-wave."
+            )
         check_physics(self.current, self.line, self.response)
         if not isinstance(self.current, Waveform):
             delays, powers = np.array([self.current.pulse_delays, self.current.pulse_powers], float)
@@ -71,6 +77,10 @@ class Study:
 
     def fine_resolution(self, *elves: Parameters) -> Resolution:
         """The integral's setting for accuracy before speed, fit for each of these elves."""
+        if is_slanted(self.camera):  # a longer series of moments diverges there
+            span = max(choose_resolution(e, self.camera, self.current).span for e in elves)
+            own = presets.ideal(self.camera).quadrature.integral
+            return own._replace(span=max(span, own.span))
         return finest(SHARP, *(choose_resolution(e, self.camera, self.current) for e in elves))
 
     def t0_in_window(self, parameters: Parameters) -> float:

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from elvesjax.detection.search import find_elves
 from elvesjax.errors import ElvesError
 from elvesjax.generate.event import simulate_event
+from elvesjax.generate.flight import simulate_real_glow
 from elvesjax.generate.injection import Sky, inject
 from elvesjax.generate.study import Study
 from elvesjax.instrument.readout import Adc
@@ -32,6 +33,7 @@ _UNIFORM = {
     "blur": (0.6, 1.2),  # of the camera's own
 }
 _LOG_UNIFORM = {"tau_r": (4, 35), "tau_d": (8, 50)}
+_CURRENTS, _BETAS = (80, 300), (0.4, 0.8)  # kA and 1/km
 _PEAK_CODES, _PEAK_COUNTS = (50, 1500), (4, 50)
 _EFFECTIVE_DRAWS = 400
 
@@ -48,7 +50,7 @@ class Injections(NamedTuple):
 
 
 def injected(study: Injections, number: int, sky: Sky) -> Recording:
-    """The study's elve of this number, on this sky."""
+    """The study's elve of this number, on this sky. Its glow is real unless `ideal` is assumed."""
     random = np.random.default_rng([study.seed, number])
     peak = _PEAK_CODES if isinstance(sky.camera.readout, Adc) else _PEAK_COUNTS
     values = {name: random.uniform(*ends) for name, ends in _UNIFORM.items()}
@@ -57,8 +59,12 @@ def injected(study: Injections, number: int, sky: Sky) -> Recording:
     place = values.pop("distance") * np.exp(1j * values.pop("bearing"))
     psf = values.pop("blur") * float(sky.camera.psf)
     values |= {"x0": place.real, "y0": place.imag, "psf": psf}
-    model = simulate_event(Study(sky.camera, sky.frames, noise=False), values, 0.0)
-    seed = int(random.integers(2**31))
+    seed, plain = int(random.integers(2**31)), Study(sky.camera, sky.frames, noise=False)
+    if study.assume == "ideal":
+        model = simulate_event(plain, values, 0.0)
+    else:
+        current, beta = np.exp(random.uniform(*np.log(_CURRENTS))), random.uniform(*_BETAS)
+        model = simulate_real_glow(plain, values | {"peak_current": current, "beta": beta})
     return inject(sky, model, gains=study.gains, gains_from=study.gains_from, seed=seed)
 
 

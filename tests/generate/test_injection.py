@@ -92,6 +92,7 @@ def test_injected_counts_pile_up():
     assert laid.var() == pytest.approx(laid.mean(), rel=0.03)
 
 
+@pytest.mark.slow
 def test_simulate_into_keeps_the_skys_facts_and_saturates(night, tmp_path):
     np.save(flat := tmp_path / "flat.npy", GAINS)
     words = ["--into", night / "0.txt", "--flat-field", flat, "--set", "x0=150", "y0=-70"]
@@ -99,6 +100,7 @@ def test_simulate_into_keeps_the_skys_facts_and_saturates(night, tmp_path):
     laid = elvesjax.read(tmp_path / "a.h5")
     assert (laid.values.shape, laid.values.max()) == (elve().shape, 1023)
     assert (laid.camera.orbit, laid.times[0], laid.ideal) == (475.5, recordings.START, False)
+    assert laid.truth["linearity"] == 0
     (found,) = elvesjax.find_elves(laid)
     assert (found.ring.x0, found.ring.y0) == pytest.approx((150, -70), abs=25)
     assert not found.event.valid[laid.values == 1023].any()
