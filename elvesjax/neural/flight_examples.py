@@ -25,6 +25,7 @@ from elvesjax.parameters.declarations import DECLARATIONS
 from elvesjax.parameters.elve import Parameters
 from elvesjax.parts.part import Values, pytree
 from elvesjax.parts.readout import Corrected
+from elvesjax.parts.sky import DarkSky
 from elvesjax.parts.waveform import Edge, PulseTrain, Shape
 from elvesjax.physics.current import EDGE_ENERGY, EDGE_PAIRS, GAUSSIAN_PULSE
 from elvesjax.physics.glow import REFERENCE_ALTITUDE
@@ -149,6 +150,8 @@ def flight_example(recipe: Recipe, quantities: dict[str, float], random: Random)
     simulated = min(FRAME_BLOCK * math.ceil(frames / FRAME_BLOCK), conditions.frames[1])
     frames = simulated if arrival < 0 else frames
     model, lead = bank_model(recipe.camera, simulated), (simulated - frames) * camera.frame_length
+    if recipe.legacy:  # its network is given events from which the diffuse light was cut out
+        model = replace(model, sky=DarkSky())
     novelty = OUTSIDE if random.random() < conditions.unfamiliar_share else FAMILIAR
     oddity = random.choice(["prior", "tilt", "twin"], p=[0.65, 0.15, 0.2]) if novelty else None
 

@@ -108,7 +108,7 @@ def test_a_cluster_that_loses_a_worker_makes_the_same_bank(work, tmp_path):
     [('assume = "flight"', "", "flight"), ("", "[refinement]\nevents = 32\nwidth = 8", "ideal")],
     ids=["flight", "refined"],
 )
-def test_a_network_of_format_2_trains_and_reconstructs(opening, closing, assume, tmp_path):
+def test_a_flight_or_refined_network_trains_and_reconstructs(opening, closing, assume, tmp_path):
     (recipe := tmp_path / "own.toml").write_text("\n".join([opening, SMOKE.read_text(), closing]))
     trained = elvesjax.train(recipe, work=tmp_path)
     for state in tmp_path.glob("state-*"):
@@ -185,7 +185,8 @@ def test_a_recipe_reads_the_same_however_it_was_saved(encoding, tmp_path):
 @pytest.mark.parametrize("name", ["mini-euso", "tus", "mini-euso-flight", "tus-flight"])
 def test_a_shipped_network_is_of_its_recipe(name):
     recipe = load_recipe(TRAINING / f"{name}.toml")
-    assert elvesjax.load_network(name).recipe.to_entries() == recipe.to_entries()
+    shipped = elvesjax.load_network(name).recipe
+    assert shipped.to_entries() == (recipe.as_legacy() if shipped.legacy else recipe).to_entries()
 
 
 @pytest.mark.parametrize(
