@@ -11,6 +11,7 @@ from elvesjax.utils.compilation_cache import Cache, remove_broken_entries, use_c
 
 def keep_compiled_code() -> None:
     """Cache under ELVESJAX_CACHE, or the user's cache folder. ELVESJAX_CACHE=off keeps nothing."""
+    jax.config.update("jax_cpu_enable_async_dispatch", False)  # each thread runs its own calls
     setting = os.environ.get("ELVESJAX_CACHE")
     if setting == "off":
         return

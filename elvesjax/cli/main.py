@@ -3,7 +3,6 @@
 import argparse
 import gc
 import importlib
-import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -61,9 +60,6 @@ def start() -> int:
     one at the exit, would go through them in vain.
     """
     gc.set_threshold(200_000, 5, 5)
-    os.environ.setdefault(
-        "JAX_CPU_ENABLE_ASYNC_DISPATCH", "false"
-    )  # each thread runs its own calls
     status = main()
     gc.freeze()
     return status

@@ -11,12 +11,13 @@ from elvesjax.cli.printing import say
 from elvesjax.errors import UsageError, unknown_name
 from elvesjax.utils.files import atomic_path
 
-_EVENTS = {"network": 1000, "wrong-model": 30, "rings": 30, "injection": 100}
+_EVENTS = {"network": 1000, "wrong-model": 30, "rings": 30, "injection": 100, "calibration": 200}
 _EVENTS_WITH_LIMIT = 200
 _SECONDS_A_FIT = 8.0
 _OF_ONE_STUDY = {
     **dict.fromkeys(("checkpoint", "population", "beams"), "network"),
     "flaws": "wrong-model",
+    "camera": "calibration",
     **dict.fromkeys(("sky", "flat_field", "assume", "method", "find_only"), "injection"),
 }
 
@@ -27,13 +28,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=_EVENTS,
         default="network",
         help="a network's accuracy and calibration (default), the effects of a wrong model, "
-        "how often `compare` is right, or model elves injected into real skies",
+        "how often `compare` is right, model elves injected into real skies, or the ranks of "
+        "true values among the draws of `auto` under flight",
     )
     parser.add_argument(
         "--events",
         type=int,
         metavar="N",
-        help="default: 1000, 30 for each flaw or cause, or 100 injections",
+        help="default: 1000, 30 for each flaw or cause, 100 injections, or 200 for calibration",
     )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")
@@ -52,6 +54,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     network.add_argument("--beams", type=float, metavar="N", help="simulate the benchmark by beams")
     parser.add_argument_group("wrong-model").add_argument(
         "--flaws", nargs="+", metavar="NAME", help="only these, such as edges pulses layer"
+    )
+    parser.add_argument_group("calibration").add_argument(
+        "--camera", metavar="NAME", help="a preset or a camera file (default: mini-euso)"
     )
     add = parser.add_argument_group(
         "injection", "With --out, a stopped study goes on."
@@ -73,7 +78,7 @@ def run(arguments: argparse.Namespace) -> int:
     check_whole_number("--events", events, 1, 10**7)
     check_whole_number("--seed", arguments.seed, 0, 2**31 - 1)
     studies = {"network": _network, "wrong-model": _wrong_model, "rings": _rings}
-    run_study = (studies | {"injection": _injection})[arguments.study]
+    run_study = (studies | {"injection": _injection, "calibration": _calibration})[arguments.study]
     if arguments.out:
         # Entered first, so that a bad destination is refused before the work.
         with atomic_path(arguments.out / f"{arguments.study}.json") as scratch:
@@ -158,6 +163,16 @@ def _wrong_model(arguments: argparse.Namespace, events: int) -> tuple[Any, str]:
         raise UsageError(unknown_name("flaw", flaw, FLAWS))
     figures = wrong_model_figures(_trials(try_flaw, flaws, arguments, events))
     return figures, wrong_model_table(figures)
+
+
+def _calibration(arguments: argparse.Namespace, events: int) -> tuple[Any, str]:
+    from elvesjax.instrument.camera_file import load_camera
+    from elvesjax.validation import calibration
+
+    load_camera(camera := arguments.camera or "mini-euso")
+    trials = _trials(calibration.try_prior_event, [camera], arguments, events)
+    figures = calibration.calibration_figures(trials)
+    return figures, calibration.calibration_text(figures)
 
 
 def _rings(arguments: argparse.Namespace, events: int) -> tuple[Any, str]:

@@ -13,6 +13,7 @@ from elvesjax.forward.rays import Scene, rays
 from elvesjax.forward.resolution import Resolution, is_known
 from elvesjax.instrument.camera import Camera, blur_sigma
 from elvesjax.parameters.elve import Scalar
+from elvesjax.physics.geometry import Field
 
 _LAYER_NODES, _LAYER_WEIGHTS = hermite_e.hermegauss(4)
 
@@ -119,8 +120,21 @@ def footprints(scene: Scene, patch: Patch, resolution: Resolution) -> Footprints
         return jnp.tensordot(_LAYER_WEIGHTS / _LAYER_WEIGHTS.sum(), shells, 1)
 
     if is_known(parameters.layer_sigma):
-        return Footprints(delay, thick() if parameters.layer_sigma else thin())
-    return Footprints(delay, jax.lax.cond(parameters.layer_sigma != 0, thick, thin))
+        moments = thick() if parameters.layer_sigma else thin()
+    else:
+        moments = jax.lax.cond(parameters.layer_sigma != 0, thick, thin)
+    return Footprints(
+        delay, moments if scene.afterglow is None else _decaying(moments, scene.afterglow)
+    )
+
+
+def _decaying(
+    moments: Float[Array, "term path pixel"], time: Field
+) -> Float[Array, "term path pixel"]:
+    """Convolved with an exponential of mean 0: the series is multiplied by exp(−τx)/(1 − τx)."""
+    orders = range(len(moments))
+    series = [time**n * sum((-1) ** k / math.factorial(k) for k in range(n + 1)) for n in orders]
+    return jnp.stack([sum(moments[n - k] * series[k] for k in range(n + 1)) for n in orders])
 
 
 def _moments(

@@ -38,7 +38,7 @@ class Scene(NamedTuple):
     """A discharge and a camera.
 
     Each pixel sees the layer `lift` km above `parameters.he`, and `thickening` times as thick as
-    `parameters.layer_sigma`.
+    `parameters.layer_sigma`. Its light dies away over `afterglow` µs, about the same mean time.
     """
 
     parameters: Parameters
@@ -46,6 +46,7 @@ class Scene(NamedTuple):
     effects: tuple[Effect, ...] = ()
     lift: Field = 0.0
     thickening: Field = 1.0
+    afterglow: Field | None = None
 
 
 def rays(

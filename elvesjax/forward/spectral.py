@@ -1,8 +1,12 @@
 """Light curves from the cumulants of each pixel's delays: the quick form of the integral.
 
 A light curve is the source power convolved with the pixel's spread of delays. With the spread's
-total g, mean μ, variance v and higher cumulants κ₃ and κ₄, its transfer function is
-H(ω) = g·exp(−iωμ − vω²/2 + iκ₃ω³/6 + κ₄ω⁴/24) (Kendall and Stuart, vol. 1, ch. 3).
+total g, mean μ, variance v and third cumulant κ₃, its transfer function is taken as
+
+    H(ω) = g·exp(−iωμ − (vω²/2)/(1 + iωκ₃/3v) + κ₄ω⁴/24).
+
+The fraction is that of a non-central χ², which is the spread of a delay that curves across a
+Gaussian blur. κ₄ is from the box shape of the pixel.
 
 A spectrum is a pair of real arrays, as XLA does not vectorise complex arithmetic.
 """
@@ -68,11 +72,12 @@ def delay_cumulants(scene: Scene, patch: Patch) -> Cumulants:
     variance = jnp.maximum(second - mean**2, 0.0)
     of_layer = (lag[:, -1] - lag[:, -2]) ** 2 / 12
     of_box = jnp.maximum(variance - of_layer, 0) * (box[:, 0] / sigma[:, 0] ** 2)[:, None]
+    afterglow = 0.0 if scene.afterglow is None else scene.afterglow
     return Cumulants(
         gain * (UNIT * patch.weight[:, None]),
         delay[:, 0] + mean,
-        variance,
-        third - 3 * mean * variance - mean**3,
+        variance + afterglow**2,
+        third - 3 * mean * variance - mean**3 + 2 * afterglow**3,
         _BOX_KURTOSIS * of_box**2,
     )
 
@@ -94,12 +99,14 @@ def rotation(angle: Array) -> Spectrum:
 def transfer_function(cumulants: Cumulants, omega: Float[Array, " frequency"]) -> Spectrum:
     """H(ω) [pixel, frequency], summed over the patches and the paths."""
     real = imag = jnp.zeros(())
-    parts = (each.reshape(-1, each.shape[-1], 1) for each in once(cumulants))
-    omega, squared, cubed, quartic = once([omega**n / math.factorial(n) for n in (1, 2, 3, 4)])
-    for gain, mean, variance, third, fourth in zip(*parts, strict=True):
-        exponent = fourth * quartic - variance * squared
-        size = gain * jnp.exp(jnp.maximum(exponent, -30.0))
-        cos, sin = rotation(third * cubed - mean * omega)
+    spread = cumulants.variance + 1e-6
+    skew = jnp.clip(cumulants.third / (3 * spread), -jnp.sqrt(spread), jnp.sqrt(spread))
+    parts = (each.reshape(-1, each.shape[-1], 1) for each in once(cumulants._replace(third=skew)))
+    omega, squared, quartic = once([omega**n / math.factorial(n) for n in (1, 2, 4)])
+    for gain, mean, variance, skew, fourth in zip(*parts, strict=True):
+        loss = variance * squared / (1 + (skew * omega) ** 2)
+        size = gain * jnp.exp(jnp.maximum(fourth * quartic - loss, -30.0))
+        cos, sin = rotation((loss * skew - mean) * omega)
         real, imag = real + size * cos, imag + size * sin
     return once(Spectrum(real, imag))
 

@@ -7,8 +7,6 @@ the scatter is measured from the differences between neighbours alone.
 import numpy as np
 from jaxtyping import Float
 
-from elvesjax.recording.pooling import pool
-
 Map = Float[np.ndarray, "x y"]
 
 _BLOCKS = (4, 8)  # sides of the blocks of pixels whose gains may err together
@@ -54,10 +52,3 @@ def gain_scatter(log_gains: Map, variances: Map) -> float:
         shared = _excess_variance(*_neighbours(log_gains, variances + own, side)) / 2
         variance = max(variance, own + shared * side**2)
     return min(float(np.sqrt(variance)), _LARGEST_SD)
-
-
-def pattern_chi2(log_gains: Map, variances: Map, side: int) -> tuple[float, int]:
-    """χ² of the mean log gains of blocks of pixels, and the number of blocks that count."""
-    sums, sizes = (pool(each, side).ravel() for each in (log_gains / variances, 1 / variances))
-    used = sizes > 0.02 * sizes.max()
-    return float(np.sum(sums[used] ** 2 / sizes[used])), int(used.sum())

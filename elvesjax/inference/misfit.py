@@ -74,7 +74,8 @@ def measure_misfit(
         unexplained = float(np.sqrt(gains @ gains / strength * max(1 - len(gains) / of_gains, 0)))
     reason = None
     if sigmas[worst] > _SIGNIFICANT and unexplained > _NEGLIGIBLE * model.discrepancy.quadrature:
-        reason = f"the model misses {unexplained:.0%} of the signal ({sigmas[worst]:.0f}σ); {_CAUSES[worst]}"
+        share = f"{unexplained:.0%} of the signal ({sigmas[worst]:.0f}σ)"
+        reason = f"the model misses {share}; {_CAUSES[worst]}"
 
     seen = pixel_gains[:, None].astype(np.float32) * signal
     sizes = (
@@ -89,7 +90,7 @@ def measure_misfit(
         "misfit_sigma": sigmas[worst],
         "unexplained": unexplained,
         "widening": 1.0,
-        "gain_sd": round(scatter, 3),
+        "gain_sd": round(min(scatter, float(sizes[0])), 3),
         "discrepancy": dict(
             zip(
                 ("gains", "glow", "timing", "waveform"),

@@ -40,7 +40,7 @@ def fit_student_t(squares: Values, quiet: Values, lit: Values) -> tuple[Values, 
 
 
 def noise_diagnostics(posterior: Posterior, signal: Bins) -> dict[str, Any]:
-    """χ² of single values, weighted towards the `signal`; and the Student-t of all but raw counts."""
+    """χ² of single values near the `signal`, and the Student-t of all but raw counts."""
     event, readout, summaries = posterior.event, posterior.model.readout, posterior.summaries
     valid, light = as_curves(event.valid), signal + np.maximum(summaries.diffuse, 0)
     residuals, variance = summaries.light - light, readout.variance(light)

@@ -70,7 +70,7 @@ def _obstacle(network: Network | None, assume: Assume, default: Prior, prior: Pr
 def _models(
     event: Event, assume: Assume, options: Options, network: Network | None
 ) -> tuple[Model, ...]:
-    """With the current `auto`, a real elve gets the free current, and an ideal one if a pulse fails."""
+    """With the current `auto`, a real elve gets the free one, and an ideal one if a pulse fails."""
     pulse = presets.for_event(assume, event, options.pulse(), options.assumptions)
     default = pulse.prior
     if network is not None and options.checkpoint is not None:

@@ -1,4 +1,4 @@
-"""What the draws say of the pulses: their number, times and currents, and the cause of the rings."""
+"""What the draws say of the pulses: their number, times and currents, and why there are rings."""
 
 from collections.abc import Mapping
 from typing import Any

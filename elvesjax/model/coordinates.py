@@ -30,7 +30,7 @@ _NEAR_NADIR = 60.0  # km
 _PASSAGE_SD, _TOTAL_SD = 100.0, 2.0  # µs, and ln of the light, for each unit of z
 _WIDE_TIME, _WIDE_PEAK = 200.0, 10.0  # µs, and a factor: priors whose edges hardly matter
 _FARTHEST_START = 3.0  # z
-_WIDTHS = ("psf", "layer_sigma")
+_WIDTHS = ("psf", "layer_sigma", "afterglow")
 
 
 class Forms(NamedTuple):
@@ -58,7 +58,7 @@ class Coordinates:
 
     @property
     def free(self) -> Bool[np.ndarray, " coordinate"]:
-        return np.ptp(self.tables, axis=1) > 0
+        return self.tables[:, -1] > self.tables[:, 0]
 
     def indices(self, *names: str) -> list[int]:
         return [self.names.index(name) for name in names]
@@ -132,12 +132,15 @@ class Coordinates:
         middle = self.tables[self.names.index(name), len(_GRID) // 2]
         return middle + (angle - middle + 180) % 360 - 180
 
-    def warp(self, free: Bool[np.ndarray, " coordinate"]) -> Warp:
-        """The parameters themselves, and the squares of those that add in quadrature."""
-        own = np.where(self.logarithmic[:, None], np.exp(self.tables.clip(max=50)), self.tables)
-        tables = np.where(np.isin(self.names, _WIDTHS)[:, None], own**2, self.tables)
-        unwarped = ~free | (np.isin(self.names, ("alpha0", "phi0")) & bool(self.forms.radial))
-        return Warp(_GRID, np.where(unwarped[:, None], _GRID, tables))
+    def warp(self, unused: tuple[str, ...]) -> Warp:
+        """The parameters themselves, and the squares of those that add in quadrature.
+
+        Those that may be `unused` stay as they are, since their posterior is then the prior.
+        """
+        tables = np.where(np.isin(self.names, _WIDTHS)[:, None], self.tables**2, self.tables)
+        plain = (*unused, "alpha0", "phi0") if self.forms.radial else unused
+        unwarped = ~self.free | np.isin(self.names, plain)
+        return Warp.of(_GRID[-1], np.where(unwarped[:, None], _GRID, tables))
 
     def scales(self, point: Point) -> Point:
         """For each coordinate, the change in z over which the signal stays about linear."""

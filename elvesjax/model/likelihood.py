@@ -122,7 +122,7 @@ class Likelihood(NamedTuple):
     def weighted(
         self, vectors: Float[np.ndarray, "vector residual"], residuals: np.ndarray
     ) -> tuple[Float[np.ndarray, "vector row"], Any]:
-        """W·`vectors`, with WᵀW the precision at these `residuals`; and a function that applies Wᵀ."""
+        """W·`vectors`, with WᵀW the precision at these `residuals`; and a function for Wᵀ."""
         gains, modes, squares = self.split(residuals, np.matmul)
         first, second = self.gains.whitening(gains), self.shapes.whitening(modes)
         level = np.float32(
@@ -142,7 +142,7 @@ class Likelihood(NamedTuple):
 def _whitening(
     summaries: Summaries, quadrature: float, smear: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """For each pool, rows of unit covariance, the first along the template; and ln of their volume."""
+    """Each pool's rows of unit covariance, the first along the template; and their ln volume."""
     sd = np.sqrt(np.diagonal(summaries.noise, axis1=1, axis2=2))
     inverse = (sd > 0) / (sd + 1e-30)
     variances, axes = np.linalg.eigh(summaries.noise * inverse[:, None] * inverse[..., None])

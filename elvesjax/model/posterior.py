@@ -135,7 +135,7 @@ def _log_ratio(likelihood: Likelihood, curves: Array, residuals: Array) -> Array
 
 @dataclass(frozen=True)
 class Posterior:
-    """A `samplers.density.Density`, whose labels are numbers of pulses. Make one with `condition`."""
+    """A `samplers.density.Density`, whose labels count the pulses. `condition` makes one."""
 
     model: Model
     event: Event
@@ -149,21 +149,14 @@ class Posterior:
         return in_batches(lambda *batch: evaluate_batch(self.pooled, *batch), points, labels)
 
     @cached_property
-    def _by_pulses(self) -> dict[int, tuple[np.ndarray, Warp]]:
-        coordinates, waveform = self.coordinates, self.model.waveform
-        counts = range(1, len(waveform.pulse_prior) + 1)
-        free = {
-            n: coordinates.free & ~np.isin(coordinates.names, waveform.unused(n)) for n in counts
-        }
-        return {n: (own, coordinates.warp(own)) for n, own in free.items()}
+    def warp(self) -> Warp:
+        return self.coordinates.warp(self.model.waveform.unused(1))
 
     def space(self, point: Point, label: int) -> Space:
-        free = self._by_pulses[label][0]
-        nonlinear = np.array([DECLARATIONS[name].nonlinear for name in self.coordinates.names])
-        return Space(free, nonlinear & free, self.coordinates.scales(point))
-
-    def warp(self, label: int) -> Warp:
-        return self._by_pulses[label][1]
+        names, unused = self.coordinates.names, self.model.waveform.unused(label)
+        free = self.coordinates.free & [name not in unused for name in names]
+        nonlinear = free & [DECLARATIONS[name].nonlinear for name in names]
+        return Space(free, nonlinear, self.coordinates.scales(point))
 
     def weighted(self, vectors: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, Any]:
         rows, transposed = self.likelihood.weighted(vectors[:, :-1], residuals[:-1])
@@ -191,7 +184,7 @@ class Posterior:
         return scale * signal, scale
 
     def quadrature_error(self, points: Points, pulses: Int[np.ndarray, " point"]) -> float:
-        """The nats by which the likelihood scatters about that of the full integral, at `points`."""
+        """The nats by which the likelihood scatters about the full integral's, at `points`."""
         quick = self.evaluate(points, pulses).residuals[:, :-1]
         exact = [
             self.summaries.pooled(self.rendered(*each)[0])

@@ -36,7 +36,12 @@ _REAL = Discrepancy(
     noise=0.15,
     quadrature=0.01,
 )
+_SLANTED_QUADRATURE = 0.02
+# Without a discrepancy the pools must be smaller. With 3 nodes each and one more, both fill whole
+# vectors of 16.
+_IDEAL_POOLS, _FLIGHT_POOLS = 53, 37
 _ANY_WAVEFORM = (0.015, 1.0)
+_MODULE_SHARE = 0.55  # σ of the gain that a module of TUS shares, over a channel's own
 _BASELINE_SD = 1.0  # of a page's baseline, over the noise of one frame
 _BACKGROUND_MARGIN = 2.0  # on a background's standard error, as the elve's tails can bias it
 
@@ -45,17 +50,19 @@ def ideal(camera: Camera, frames: int = 128, current: Current | None = GAUSSIAN_
     """The paper's glow through the camera as it is stated. `current` None is the free current."""
     free = Discrepancy(timing=(0.01, 0.3), waveform=_ANY_WAVEFORM)
     parts = LinearGlow(), ExactOptics(), DarkSky(), Discrepancy() if current else free
-    return _assembled(camera, frames, current, *parts, pools=69 if current else 53)
+    return _assembled(camera, frames, current, *parts, _IDEAL_POOLS)
 
 
 def flight(camera: Camera, frames: int = 128, current: Current | None = None) -> Model:
     """Real air and other light, through a camera whose pose and blur are uncertain."""
     errors = _REAL if current else replace(_REAL, waveform=_ANY_WAVEFORM)
+    if is_slanted(camera):  # the delays within a pixel are then far from Gaussian
+        errors = replace(errors, quadrature=_SLANTED_QUADRATURE)
     if camera.site is None:
-        parts, pools = (OrbitalOptics.of(camera), DiffuseLight()), 37
+        optics, sky = OrbitalOptics.of(camera), DiffuseLight()
     else:
-        parts, pools = (GroundOptics(), ScatteringAir()), 53  # type: ignore[assignment]
-    model = _assembled(camera, frames, current, AirGlow(), *parts, errors, pools=pools)
+        optics, sky = GroundOptics(), ScatteringAir()  # type: ignore[assignment]
+    model = _assembled(camera, frames, current, AirGlow(), optics, sky, errors, _FLIGHT_POOLS)
     return with_prior(model, model.prior.updated(pose_entries(camera, usual_doubts(camera))))
 
 
@@ -121,7 +128,8 @@ def _assembled(
 def _of_camera(camera: Camera, frames: tuple[int, int], **noise: np.ndarray | float) -> Corrected:
     """The read-out of a camera that does not count photons."""
     if not isinstance(camera.readout, AcCoupled):
-        return AnalogueChannels(**noise)  # type: ignore[arg-type]
+        module_sd = _MODULE_SHARE * float(np.median(noise["gain_sd"]))
+        return AnalogueChannels(**noise, module_sd=module_sd)  # type: ignore[arg-type]
     pages, rate = page_numbers(camera, frames), droop_rate(camera)
     steps = undrooped(1.0 * (pages[:, None] == np.arange(pages[-1] + 1)), rate).T
     return AcCoupledChannels(

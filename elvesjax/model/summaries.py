@@ -244,7 +244,7 @@ def summarise(model: Model, event: Event, ring: Ring) -> Summaries:
     if not weights.any():
         raise NoElveError("the ring lies outside the frames that are valid.")
     features = np.column_stack([geometry.place, 0.7 * LIGHT_SPEED * geometry.passage])
-    groups = group_pixels(features, (weights > 0) * (np.sqrt(lit) + 0.02), count)
+    groups = group_pixels(features, (weights > 0) * (np.sqrt(lit) + 0.005), count)
     member = groups == np.arange(count)[:, None]
     weights /= np.maximum(member @ (weights * sensitivity), 1e-30)[groups]
     summing = member * weights

@@ -128,6 +128,9 @@ DECLARATIONS = {
     "lopsided_y": Declaration(
         "geomagnetic lopsidedness of the glow towards y; 1 in the tropics", "", -4, 4, "glow",
         prior=_normal(0, 0.7), reported=False),
+    "afterglow": Declaration(
+        "decay time of the air's light near the source", "µs", 0, 40, "glow",
+        prior=_uniform(1, 12), scale=4, reported=False),
     "law_error": Declaration(
         "error of the glow law's current, in its σ", "", -6, 6, "glow",
         prior=_normal(0, 1), scale=3, reported=False),

@@ -37,6 +37,10 @@ from elvesjax.utils.compiling import once
 HEIGHT_SD, LINEAR_HEIGHT_SD = 0.6, 5.0
 _CHANNEL_HEIGHT = 4.0  # km; a source below it radiates as a channel that climbs from the ground
 _WEAKER = -0.35  # ln of the current at which the law's slope is measured
+_SATURATED, _DURATION_INCIDENCE = (
+    0.6,
+    0.4,
+)  # cos(incidence): at 100 km, and where durations are stated
 _RANGE_SCALE = 80.0  # km over which the law's delay may drift from the true one
 
 
@@ -74,6 +78,7 @@ class _Column(NamedTuple):
     delay: Float[Array, "..."]  # µs
     thickness: Float[Array, "..."]  # km
     distance: Float[Array, "..."]  # from the source, km
+    cos_incidence: Float[Array, "..."]
 
 
 def _column(
@@ -92,7 +97,11 @@ def _column(
     glow = full_wave_glow(log_field + log_current, cos_incidence, air["h_prime"], air["beta"])
     lean = (ray.x * air["lopsided_x"] + ray.y * air["lopsided_y"]) * inverse
     lean *= lopsided_pattern(cos_incidence) * inverse_sqrt(1.05 - cos_incidence**2)
-    return once(_Column(glow.log_light + lean, glow.height, glow.delay, glow.thickness, distance))
+    return once(
+        _Column(
+            glow.log_light + lean, glow.height, glow.delay, glow.thickness, distance, cos_incidence
+        )
+    )
 
 
 def _columns_seen(air: Values, scene: Scene, camera: Camera, log_current: Any = 0.0) -> _Column:
@@ -100,6 +109,15 @@ def _columns_seen(air: Values, scene: Scene, camera: Camera, log_current: Any = 
     place = once(jax.tree.map(jnp.ravel, pixels_on_layer(camera, he).position))
     source, log_current = once((source_and_image(scene.parameters)[0], log_current))
     return _column(air, source, place, vertical(place, he), he, log_current)
+
+
+def _lingering(cos_incidence: Field) -> Field:
+    """How long the light lasts, over its value near the source.
+
+    In the full-wave solutions a strong field keeps the air glowing far into the pulse's tail, and
+    the duration falls about as cos(incidence) beyond 100 km.
+    """
+    return cos_incidence * inverse_sqrt(jnp.sqrt(cos_incidence**4 + _SATURATED**4))
 
 
 class _AirEffect(NamedTuple):
@@ -110,7 +128,7 @@ class _AirEffect(NamedTuple):
     def __call__(self, ray: Ray) -> tuple[PerRay, Field]:
         air, position = self.air, ray.point.position
         own = _column(air, ray.dipoles, position, ray.up, ray.altitude)
-        log_light, rise, lag, _, beyond = jax.tree.map(jnp.subtract, own, self.mean)
+        log_light, rise, lag, _, beyond, _ = jax.tree.map(jnp.subtract, own, self.mean)
         real = 1 - air["linearity"]
         # The scene's lift has the height at the pixel's centre. The rest only changes the delay.
         along = dot(offset(ray.dipoles.position, position), ray.sight) / own.distance
@@ -146,19 +164,21 @@ class AirGlow(LinearGlow):
     def light(
         self, values: Values, scene: Scene, seen: Camera, energies: Array, duration: Array
     ) -> Lit:
+        real, shares = 1 - values["linearity"], jnp.ravel(seen.sensitivity)
+        afterglow = real * values["afterglow"]
+        duration = jnp.hypot(duration, afterglow * _lingering(_DURATION_INCIDENCE))
         current = values["peak_current"] * effective_current_ratio(duration, values["h0"])
         air = {name: values[name] for name in self.names}
         air["current"] = current * jnp.exp(CURRENT_ERROR * values["law_error"])
         air["channel"] = jnp.exp(-((values["h0"] / _CHANNEL_HEIGHT) ** 2))
         air = once(air)
-        real, shares = 1 - values["linearity"], jnp.ravel(seen.sensitivity)
 
         def mean_seen(log_current: Array) -> _Column:
             columns = _columns_seen(air, scene, seen, log_current[:, None])
             return jax.tree.map(lambda each: jnp.sum(each * shares, axis=-1), columns)
 
         pair = mean_seen(jnp.array([0.0, _WEAKER]))
-        mean = _Column(*(each[0] for each in pair[:4]), pair.distance)
+        mean = _Column(*(each[0] for each in pair[:4]), *pair[4:])
         slope = 2 + real * ((pair.log_light[1] - mean.log_light) / _WEAKER - 2)
         log_currents = jnp.log(jnp.maximum(energies / energies.max(), 1e-3)) / slope
 
@@ -170,7 +190,12 @@ class AirGlow(LinearGlow):
         effects = (*scene.effects, _AirEffect(air, mean, lift))
         sd = HEIGHT_SD + LINEAR_HEIGHT_SD * values["linearity"] ** 2
         return Lit(
-            scene._replace(effects=effects, lift=lift, thickening=thickening),
+            scene._replace(
+                effects=effects,
+                lift=lift,
+                thickening=thickening,
+                afterglow=once(afterglow * _lingering(own.cos_incidence)),
+            ),
             energies[:, None] * jnp.exp(real * pattern),
             jnp.exp(log_currents),
             (values["he"] - mean.height) / sd,

@@ -134,7 +134,9 @@ class GroundOptics(ExactOptics):
     )
 
     def priors(self, camera: Camera) -> Entries:
+        psf = min(float(camera.psf), DECLARATIONS["psf"].high / 2)
         return super().priors(camera) | {
+            **({"psf": {"normal": [psf, psf / 4], "within": [psf / 4, 2 * psf]}} if psf else {}),
             "halo": {"uniform": [0, 0.3]},
             "halo_width": {"normal": [0.8, 0.15]},
             "distance": {"uniform": [0, 1000]},

@@ -15,7 +15,6 @@ Curves = Float[Any, "pixel frame"]
 PerPixel = Float[Any, "pixel 1"]
 
 _DARKEST = 1e-3  # photons a frame; one count where the model has none must not be impossible
-_MODULE_SD = 0.2  # of the log of the gain that a module of TUS, a row of its channels, shares
 
 
 @pytree
@@ -113,9 +112,10 @@ class PhotonCounts(Corrected):
 class AnalogueChannels(Corrected):
     """The read-out of TUS, whose gains are known only from the channels' own noise."""
 
+    module_sd: Scalar = 0.0  # of the log of the gain that a module, a row of channels, shares
+
     def shared_gains(self, shape: tuple[int, ...]) -> Float[np.ndarray, "pixel mode"]:
-        size = min(_MODULE_SD, 0.6 * float(np.median(self.gain_sd)))
-        return size * np.repeat(np.eye(shape[0]), shape[1], axis=0)
+        return self.module_sd * np.repeat(np.eye(shape[0]), shape[1], axis=0)
 
 
 @pytree

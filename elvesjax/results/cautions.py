@@ -10,7 +10,7 @@ from elvesjax.results.draws import Draws, Values
 _PRESSED = 0.45  # of the draws within one σ of an edge; a Gaussian cut at its top has this
 _LOOSE_HEIGHT = 0.7  # km; an echo fixes h0 far better
 _NATURAL_EDGES = {"alpha0": (0, 90, 180)}
-# Their ranges are those over which the glow's law holds, or they are inferred only for others' sake.
+# Nuisance parameters, and those whose ranges are the ones over which the glow's law holds.
 _UNJUDGED = (*names_of("optics", "ionosphere"), "layer_sigma")
 
 

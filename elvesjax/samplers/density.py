@@ -36,21 +36,30 @@ class Evaluation(NamedTuple):
 class Warp(NamedTuple):
     """For each coordinate z, an increasing function y(z) in which the residuals are more linear."""
 
-    grid: Float[np.ndarray, " knot"]  # of z, evenly spaced
-    tables: Float[np.ndarray, "coordinate knot"]
+    reach: float  # the tables run from z = −reach to reach
+    tables: Float[np.ndarray, "coordinate knot"]  # rescaled so that all of them rise as one
+
+    @classmethod
+    def of(cls, reach: float, tables: Float[np.ndarray, "coordinate knot"]) -> "Warp":
+        unit = (tables - tables[:, :1]) / np.ptp(tables, axis=1, keepdims=True)
+        unit += 1e-7 * np.linspace(0, 1, tables.shape[1])  # so that it rises everywhere
+        return cls(reach, unit + 2 * np.arange(len(tables))[:, None])
 
     def forward(self, points: Points) -> tuple[Points, Points]:
         """y and dy/dz."""
-        step = self.grid[1] - self.grid[0]
-        knots = np.clip((points - self.grid[0]) / step, 0, len(self.grid) - 2).astype(int)
-        low, high = (self.tables[np.arange(len(self.tables)), knots + n] for n in (0, 1))
-        slopes = (high - low) / step
-        return low + slopes * (points - self.grid[knots]), slopes + 1e-300
+        count, knots = self.tables.shape
+        place = (points + self.reach) * ((knots - 1) / (2 * self.reach))
+        index = np.clip(place, 0, knots - 2).astype(int)
+        low, high = (self.tables.take(index + knots * np.arange(count) + n) for n in (0, 1))
+        return low + (high - low) * (place - index), (high - low) * ((knots - 1) / (2 * self.reach))
 
     def inverse(self, values: Points) -> Points:
-        """z, which stops at the ends of the grid."""
-        pairs = zip(values.T, self.tables, strict=True)
-        return np.transpose([np.interp(own, table, self.grid) for own, table in pairs])
+        """z, which stops at ±`reach`."""
+        count, knots = self.tables.shape
+        values, first = values.clip(self.tables[:, 0], self.tables[:, -1]), knots * np.arange(count)
+        index = (np.searchsorted(self.tables.ravel(), values) - 1).clip(first, first + knots - 2)
+        low, high = self.tables.take(index), self.tables.take(index + 1)
+        return self.reach * (2 * (index - first + (values - low) / (high - low)) / (knots - 1) - 1)
 
 
 class Density(Protocol):
@@ -60,7 +69,8 @@ class Density(Protocol):
 
     def space(self, point: Point, label: int) -> Space: ...
 
-    def warp(self, label: int) -> Warp: ...
+    @property
+    def warp(self) -> Warp: ...
 
     def weighted(
         self, vectors: Float[np.ndarray, "vector residual"], residuals: np.ndarray

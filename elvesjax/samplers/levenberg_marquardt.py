@@ -39,6 +39,10 @@ class Linearised(NamedTuple):
         return -(residuals @ self.scores.T) - points
 
     @property
+    def covariance(self) -> Float[np.ndarray, "coordinate coordinate"]:
+        return np.linalg.inv(self.precision)
+
+    @property
     def log_mass(self) -> float:
         """Laplace's approximation of the integral around the point, less a constant."""
         return self.log_density - np.linalg.slogdet(self.precision)[1] / 2
@@ -146,5 +150,5 @@ def distinct(optima: Sequence[Linearised], behind: float, apart: float = 1.5) ->
             for other, sd in kept
         )
         if not kept or (optimum.log_mass > ranked[0].log_mass - behind and not any(near)):
-            kept.append((optimum, np.sqrt(np.diag(np.linalg.inv(optimum.precision)))))
+            kept.append((optimum, np.sqrt(np.diag(optimum.covariance))))
     return [optimum for optimum, _ in kept]

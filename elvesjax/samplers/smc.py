@@ -16,23 +16,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy.optimize import brentq
 from scipy.special import logsumexp, ndtri
-from scipy.stats import rankdata
 
 from elvesjax.samplers.density import Density, Labels, Points
 from elvesjax.samplers.levenberg_marquardt import Linearised
 from elvesjax.samplers.ridge import (
     FREEDOM,
-    Component,
     Located,
     Mask,
+    Proposal,
     around,
-    distances,
     locate,
     refitted,
+    times,
 )
-from elvesjax.samplers.weights import effective_size, pareto_smoothed, resample
+from elvesjax.samplers.weights import Weights, effective_size, pareto_smoothed, resample
 
 
 @dataclass(frozen=True)
@@ -42,29 +40,42 @@ class SmcSettings:
     kept_share: float = 0.5  # effective share of the particles, which sets each rise of λ
     tempering_sweeps: int = 2  # moves of each particle at each λ
     most_stages: int = 15
-    adaptations: int = 3
-    sweeps: int = 7  # between adaptations, and between looks at the effective number of draws
+    adaptations: int = 3  # at most
+    well_adapted: float = 0.4  # acceptance of fresh draws, at which no more are needed
+    sweeps: int = 7  # between adaptations
     valley_share: float = 0.06  # of the first proposal in the later ones
-    fresh_share: float = 0.35  # of the moves
-    acceptance: float = 0.3  # of the Crank–Nicolson steps, which sets their length
-    moves_per_draw: int = 10  # the limit, for each effective draw that is wanted
-    least_moves: int = 7000  # and at least so many
-    mixed: float = 1.45  # R̂ above which the chains run on, for up to
-    overtime: float = 3.0  # so many times that limit
+    least_fresh: float = 0.35  # share of the moves that are fresh draws; more where they succeed
+    acceptance: float = 0.25  # of the Crank–Nicolson steps, which sets their length
+    moves_per_draw: int = 8  # the limit, for each effective draw that is wanted
+    least_moves: int = 4000  # and at least so many
+    mixed: float = 1.45  # R̂ above which the chains run on,
+    overtime: int = 16_000  # for up to so many more moves
     unmixed: float = 1.8  # R̂ above which they have failed
 
 
 class Particles(NamedTuple):
     located: Located
     labels: Labels
-    log_density: Float[np.ndarray, " point"]
+    log_density: Weights
     derived: Any
 
     @property
-    def log_weights(self) -> Float[np.ndarray, " point"]:
-        return np.nan_to_num(
-            self.log_density - self.located.log_proposal, nan=-np.inf, neginf=-np.inf
-        )
+    def log_weights(self) -> Weights:
+        return self.log_density - self.located.log_proposal
+
+
+class State(NamedTuple):
+    """The particles, how they are moved, and how the last sweep went."""
+
+    particles: Particles
+    proposal: Proposal
+    power: float = 0.0  # λ
+    length: float = 0.7  # of a Crank–Nicolson step, from 0 to 1
+    fresh_acceptance: float = 0.0
+    step_acceptance: float = 0.0
+    fresh_weights: Weights = np.zeros(0)
+    fresh_share: float = 0.0
+    moves: int = 0
 
 
 class Samples(NamedTuple):
@@ -73,107 +84,150 @@ class Samples(NamedTuple):
     points: Points
     labels: Labels
     derived: Any
-    log_density: Float[np.ndarray, " point"]
+    log_density: Weights
     log_evidence: float
     log_evidence_error: float
-    effective_size: float  # the least of any coordinate
-    r_hat: float  # the greatest of any coordinate
+    effective_size: float  # the least of any watched coordinate
+    r_hat: float  # the greatest
     pareto_k: float  # of the weights of the fresh draws, which give the evidence
     calls: int  # of the density
 
 
-def _picked(tree: Any, rows: Any) -> Any:
-    return jax.tree.map(lambda each: each[rows], tree)
-
-
-def _choice(log_weights: Float[np.ndarray, "point option"], random: np.random.Generator) -> Labels:
-    return np.argmax(log_weights + random.gumbel(size=log_weights.shape), axis=1)
-
-
 def _proposed(
     density: Density,
-    proposal: Sequence[Component],
+    proposal: Proposal,
     old: Located,
     chosen: Labels,
-    lengths: np.ndarray,
+    lengths: Float[np.ndarray, " point"],
     random: np.random.Generator,
 ) -> Particles:
-    """Steps of these `lengths` within the `chosen` components. One of length 1 forgets its start."""
-    noise, kept = (
-        lengths[:, None] * random.standard_normal(old.points.shape),
-        np.sqrt(1 - lengths**2)[:, None],
-    )
-    points = old.points.copy()
-    for index, part in enumerate(proposal):
-        soft = np.ix_(rows := chosen == index, part.soft)
-        # A Student-t is a Gaussian of random variance, which is drawn given the old point.
-        near = lengths[rows] < 1
-        squares = FREEDOM + near * distances(part, points[rows])
-        stretch = np.sqrt(squares / random.chisquare(FREEDOM + near * len(part.mean)))[:, None]
-        points[soft] = (
-            part.mean
-            + kept[rows] * (points[soft] - part.mean)
-            + stretch * noise[soft] @ part.root.T
-        )
-    labels = np.array([part.anchor.label for part in proposal])[chosen]
+    """Steps of these `lengths` within the `chosen` components. One of length 1 is a fresh draw."""
+    soft, means, near = proposal.soft[chosen], proposal.means[chosen], lengths < 1
+    noise = lengths[:, None] * random.standard_normal(old.points.shape)
+    kept = np.sqrt(1 - lengths**2)[:, None]
+    # A Student-t is a Gaussian of random variance, which is drawn given the old point.
+    squares = FREEDOM + near * proposal.distances(old.points)[np.arange(len(chosen)), chosen]
+    stretch = np.sqrt(squares / random.chisquare(FREEDOM + near * soft.sum(axis=1)))[:, None]
+    points = means + kept * (old.points - means) + stretch * times(proposal.roots[chosen], noise)
+    labels = proposal.labels[chosen]
     located = locate(density, proposal, points, labels, kept * old.offsets + noise)
     found = density.evaluate(located.points, labels)
     return Particles(located, labels, found.log_density.astype(float), found.derived)
 
 
-def _fresh(proposal: Sequence[Component], count: int, random: np.random.Generator) -> Labels:
-    return _choice(np.tile(np.log([part.share for part in proposal]), (count, 1)), random)
-
-
-class Sweep(NamedTuple):
-    particles: Particles
-    acceptance: float  # of the steps
-    fresh_weights: Float[np.ndarray, " fresh"]
-
-
 def sweep(
-    density: Density,
-    proposal: Sequence[Component],
-    old: Particles,
-    power: float,
-    length: float,
-    settings: SmcSettings,
-    random: np.random.Generator,
-) -> Sweep:
-    """One Metropolis–Hastings move of each particle, at λ = `power`."""
-    count = len(old.labels)
-    fresh = random.random(count) < settings.fresh_share
-    chosen = np.where(
-        fresh, _fresh(proposal, count, random), _choice(old.located.log_parts, random)
+    density: Density, state: State, settings: SmcSettings, random: np.random.Generator
+) -> State:
+    """One Metropolis–Hastings move of each particle."""
+    old, count = state.particles, len(state.particles.labels)
+    fresh = random.permutation(count) < count * max(state.fresh_share, settings.least_fresh)
+    odds = np.where(fresh[:, None], np.log(state.proposal.shares), old.located.log_parts)
+    chosen = np.argmax(odds + random.gumbel(size=odds.shape), axis=1)
+    lengths = np.where(
+        fresh, 1, np.minimum(state.length * 2 ** random.uniform(-1, 0.5, count), 0.99)
     )
-    lengths = np.where(fresh, 1.0, np.minimum(length * 2 ** random.uniform(-1, 1, count), 1.0))
-    new = _proposed(density, proposal, old.located, chosen, lengths, random)
+    new = _proposed(density, state.proposal, old.located, chosen, lengths, random)
     with np.errstate(invalid="ignore"):
-        accepted = np.log(random.random(count)) < power * (new.log_weights - old.log_weights)
-    moved = jax.tree.map(
-        lambda a, b: np.where(accepted.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, old
+        accepted = np.log(random.random(count)) < state.power * (new.log_weights - old.log_weights)
+
+    def either(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.where(accepted.reshape(-1, *[1] * (first.ndim - 1)), first, second)
+
+    return state._replace(
+        particles=jax.tree.map(either, new, old),
+        fresh_acceptance=float(accepted[fresh].mean()),
+        step_acceptance=float(accepted[~fresh].mean()),
+        fresh_weights=new.log_weights[fresh],
+        moves=state.moves + count,
     )
-    return Sweep(moved, float(accepted[~fresh].mean()), new.log_weights[fresh])
 
 
-def _next_power(log_weights: np.ndarray, power: float, share: float) -> float:
-    """The λ at which the particles are worth that `share` of those of any weight."""
-    finite = log_weights[np.isfinite(log_weights)]
+def _tuned(
+    density: Density, state: State, sweeps: int, settings: SmcSettings, random: np.random.Generator
+) -> list[State]:
+    """The states after each of so many sweeps, which adapt the kind and the length of the moves."""
+    states = []
+    for _ in range(sweeps):
+        state = sweep(density, state, settings, random)
+        length = min(state.length * np.exp(1.5 * (state.step_acceptance - settings.acceptance)), 1)
+        states.append(
+            state := state._replace(
+                length=length, fresh_share=min(2 * state.fresh_acceptance, 0.85)
+            )
+        )
+    return states
 
-    def surplus(rise: float) -> float:
-        return effective_size(rise * finite) - share * len(finite)
 
-    return 1.0 if surplus(1 - power) >= 0 else power + brentq(surplus, 0, 1 - power, xtol=1e-12)
+def _rise(log_weights: Weights, most: float, share: float) -> float:
+    """The rise of λ after which the particles are worth that `share` of their number."""
+    finite, rise = log_weights[np.isfinite(log_weights)], most
+    while effective_size(rise * finite) < share * len(finite):
+        rise *= 0.8
+    return rise
+
+
+def _tempered(
+    density: Density, proposal: Proposal, settings: SmcSettings, random: np.random.Generator
+) -> State:
+    """Particles from the proposal, carried to λ = 1."""
+    count = 2 * settings.particles
+    chosen = random.choice(len(proposal.shares), count, p=proposal.shares)
+    origin = Located(*[np.zeros((count, proposal.means.shape[1]))] * 4)
+    state = State(
+        _proposed(density, proposal, origin, chosen, np.ones(count), random), proposal, moves=count
+    )
+    if not np.isfinite(state.particles.log_weights).any():
+        raise FloatingPointError("the density is zero all around its valleys")
+    for stage in range(settings.most_stages, 0, -1):
+        weights, left = state.particles.log_weights, 1 - state.power
+        rise = _rise(weights, left, settings.kept_share) if stage > 1 else left
+        rows = resample(rise * weights, settings.particles, random)
+        particles = jax.tree.map(lambda each, rows=rows: each[rows], state.particles)
+        state = state._replace(
+            particles=particles, power=1.0 if rise == left else state.power + rise
+        )
+        state = _tuned(density, state, settings.tempering_sweeps, settings, random)[-1]
+        if rise == left:
+            break
+    return state
+
+
+def _adapted(
+    density: Density, state: State, settings: SmcSettings, random: np.random.Generator
+) -> State:
+    """With the proposal fitted to the particles' recent past, again and again."""
+    first, history = state.proposal, [state]
+    soft = dict(zip(first.labels.tolist(), first.soft, strict=True))
+    for _ in range(settings.adaptations):
+        if np.mean([each.fresh_acceptance for each in history[-2:]]) > settings.well_adapted:
+            break
+        history += _tuned(density, history[-1], settings.sweeps - 2, settings, random)
+        recent, state = [each.particles for each in history[-2 * settings.sweeps :]], history[-1]
+        points = np.vstack([each.located.points for each in recent])
+        labels = np.hstack([each.labels for each in recent])
+        worth = settings.particles * (1 + len(recent) * (0.05 + state.fresh_acceptance / 3))
+        if (fitted := refitted(density, points, labels, worth, soft, random)) is None:
+            continue
+        proposal, particles = fitted.blended(first, settings.valley_share), state.particles
+        located = locate(density, proposal, particles.located.points, particles.labels)
+        state = state._replace(proposal=proposal, particles=particles._replace(located=located))
+        history += _tuned(density, state, 2, settings, random)
+    return history[-1]
 
 
 def _mixing(chains: Float[np.ndarray, "chain draw coordinate"]) -> tuple[float, float]:
-    """The least effective size, from the scatter of the chains' mean ranks, and the greatest R̂."""
+    """The least effective size, from the scatter of the chains' means; and the greatest R̂.
+
+    Both are of normal scores (Vehtari et al. 2021, Bayesian Analysis 16, 667).
+    """
     count, length, _ = chains.shape
-    flat = chains.reshape(count * length, -1)
-    scores = ndtri((rankdata(flat, axis=0) - 0.5) / len(flat)).reshape(chains.shape)
-    total, between = scores.var(axis=(0, 1)), scores.mean(axis=1).var(axis=0, ddof=1)
-    share = float(np.max(between / (total + 1e-12)).clip(1 / length, 0.999))
-    return count / share, float(np.sqrt(1 / (1 - share)))
+    worst = 1 / length
+    for values in chains.reshape(count * length, -1).T:
+        _, places, repeats = np.unique(values, return_inverse=True, return_counts=True)
+        scores = ndtri((np.cumsum(repeats) - repeats / 2) / len(values))[places].reshape(count, -1)
+        # A rare label leaves few chains to judge by, and matters only as much as it is common.
+        worst = max(worst, scores.mean(axis=1).var(ddof=1) / max(scores.var(), 0.25))
+    return count / worst, float(1 / np.sqrt(1 - min(worst, 0.999)))
 
 
 def smc(
@@ -187,89 +241,29 @@ def smc(
 
     The chains run until the `watched` coordinates and the label have mixed, or to a limit.
     """
-    proposal = first = around(valleys)
-    soft, count = {part.anchor.label: part.soft for part in first}, settings.particles
-    nothing = np.zeros((2 * count, len(valleys[0].point)))
-    origin = Located(nothing, nothing, nothing, nothing)
-    particles = _proposed(
-        density, first, origin, _fresh(first, 2 * count, random), np.ones(2 * count), random
+    state = _adapted(
+        density, _tempered(density, around(valleys), settings, random), settings, random
     )
-    if not np.isfinite(particles.log_weights).any():
-        raise FloatingPointError("the density is zero all around its valleys")
-    length, power, moves, history = 0.5, 0.0, 2 * count, []
-
-    def run(sweeps: int, adapt: bool) -> list[Sweep]:
-        nonlocal particles, length, moves
-        done = []
-        for _ in range(sweeps):
-            done.append(sweep(density, proposal, particles, power, length, settings, random))
-            particles, moves = done[-1].particles, moves + count
-            length = min(
-                length * np.exp(adapt * 2 * (done[-1].acceptance - settings.acceptance)), 1.0
-            )
-        return done
-
-    for stage in range(settings.most_stages, 0, -1):
-        before, power = (
-            power,
-            _next_power(particles.log_weights, power, settings.kept_share) if stage > 1 else 1.0,
-        )
-        particles = _picked(
-            particles, resample((power - before) * particles.log_weights, count, random)
-        )
-        history = run(settings.sweeps if power == 1 else settings.tempering_sweeps, adapt=True)
-        if power == 1:
-            break
-
-    for round_ in range(settings.adaptations):
-        recent = [each.particles for each in history[-3 * settings.sweeps :]]
-        points, labels = (
-            np.vstack([each.located.points for each in recent]),
-            np.hstack([each.labels for each in recent]),
-        )
-        fitted = refitted(
-            density, points, labels, count * (1 + len(recent) / settings.sweeps / 2), soft, random
-        )
-        total = sum(part.share for part in fitted) + settings.valley_share
-        proposal = [part._replace(share=part.share / total) for part in fitted]
-        proposal += [
-            part._replace(share=part.share * settings.valley_share / total) for part in first
-        ]
-        particles = particles._replace(
-            located=locate(density, proposal, particles.located.points, particles.labels)
-        )
-        history += run(settings.sweeps, adapt=True) if round_ + 1 < settings.adaptations else []
-
-    run(settings.sweeps // 2, adapt=True)
-    begun, limit = (
-        moves,
-        max(settings.moves_per_draw * settings.effective_draws, settings.least_moves),
+    limit = state.moves + max(
+        settings.moves_per_draw * settings.effective_draws, settings.least_moves
     )
-    kept: list[Sweep] = []
+    kept: list[State] = []
     while True:
-        kept += run(settings.sweeps, adapt=False)
-        chains = jax.tree.map(
-            lambda *steps: np.stack(steps, axis=1), *(each.particles for each in kept)
-        )
-        size, r_hat = _mixing(np.dstack([chains.located.points[..., watched], chains.labels]))
-        spent = (moves - begun) / limit
-        if (
-            r_hat < settings.mixed and (size >= settings.effective_draws or spent >= 1)
-        ) or spent >= settings.overtime:
+        for _ in range(max(len(kept) // 8, 3)):
+            kept.append(state := sweep(density, state, settings, random))
+        own = (each.particles for each in kept)
+        judged = [np.column_stack([each.located.points[:, watched], each.labels]) for each in own]
+        size, r_hat = _mixing(np.stack(judged, axis=1))
+        enough = size >= settings.effective_draws or state.moves >= limit
+        if (enough and r_hat < settings.mixed) or state.moves >= limit + settings.overtime:
             break
-    drawn = jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:]), chains)
+
+    def joined(*steps: np.ndarray) -> np.ndarray:
+        return np.stack(steps, axis=1).reshape(-1, *steps[0].shape[1:])
+
+    located, labels, log_density, derived = jax.tree.map(joined, *(each.particles for each in kept))
     weights, pareto_k = pareto_smoothed(np.hstack([each.fresh_weights for each in kept]))
     evidence = float(logsumexp(weights) - np.log(len(weights)))
     error = float(np.sqrt(max(1 / max(effective_size(weights), 1) - 1 / len(weights), 0)))
-    return Samples(
-        drawn.located.points,
-        drawn.labels,
-        drawn.derived,
-        drawn.log_density,
-        evidence,
-        error,
-        size,
-        r_hat,
-        pareto_k,
-        2 * moves,
-    )
+    facts = evidence, error, size, r_hat, pareto_k, 2 * state.moves
+    return Samples(located.points, labels, derived, log_density, *facts)

@@ -63,7 +63,9 @@ def lean_jit(
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+        traced = any(
+            issubclass(k, jax.core.Tracer) for k in set(map(type, jax.tree.leaves(arguments)))
+        )
         return (function if traced else jitted())(*arguments)
 
     return call

@@ -1,14 +1,16 @@
 """Fits under `flight`, of model events that the ideal model gets wrong."""
 
+import json
+
 import numpy as np
 import pytest
 
 import elvesjax
+from elvesjax.cli.main import main
 from elvesjax.generate.event import simulate_event
 from elvesjax.generate.flight import simulate_flight
 from elvesjax.generate.injection import inject, sky_of
 from elvesjax.generate.study import Study
-from elvesjax.inference import auto, fit
 from elvesjax.instrument.presets import MINI_EUSO, TUS
 from elvesjax.results.summary import check_against
 from tests import tus_sky
@@ -36,42 +38,6 @@ def test_a_tilted_and_flawed_camera_is_covered():
     assert result.summary()["x0"]["sd"] < 8
 
 
-def test_a_fit_that_wanders_off_from_its_first_fine_reference_is_brought_back(monkeypatch):
-    recording = tilted_recording()
-    expand, fine = fit.reference_at, []
-
-    def astray(problem, solution, **settings):
-        fine.extend([] if settings.get("rough") else [solution])
-        if len(fine) == 2:
-            wrong = {"x0": -150.0, "y0": 200.0, "alpha0": 5.0}
-            solution = solution._replace(elve={**solution.elve, **wrong})
-        return expand(problem, solution, **settings)
-
-    monkeypatch.setattr(fit, "reference_at", astray)
-    result = elvesjax.reconstruct(recording, effective_draws=200)
-    assert result.status == "ok" and len(fine) > 2
-    assert np.abs(pulls(result, recording.truth, "x0", "y0", "alpha0")).max() < 3
-    assert result.summary()["x0"]["sd"] < 8
-
-
-def test_draws_that_beat_the_fit_make_it_start_again(monkeypatch):
-    recording = tilted_recording()
-    settle, sample, sampled = auto.settled_draws, auto.weighted_draws, []
-
-    def understated(own, *rest):
-        optima = [each._replace(height=each.height - 30) for each in own.optima]
-        return settle(own._replace(optima=optima), *rest)
-
-    monkeypatch.setattr(auto, "weighted_draws", lambda *a: sampled.append(a[0]) or sample(*a))
-    elvesjax.reconstruct(recording, effective_draws=100)
-    assert len(sampled) == 1
-    monkeypatch.setattr(auto, "settled_draws", understated)
-    result = elvesjax.reconstruct(recording, effective_draws=100)
-    assert len(sampled) == 3 and sampled[2].reference is not sampled[1].reference
-    assert result.status == "ok"
-    assert np.abs(pulls(result, recording.truth, "x0", "y0", "alpha0")).max() < 3
-
-
 def test_a_full_wave_stroke_comes_out_upright_and_in_place():
     stroke = {"x0": 230, "y0": -110, "peak_current": 180, "peak": 40}
     recording = elvesjax.simulate_full_wave(stroke, cell=0.25)
@@ -81,6 +47,8 @@ def test_a_full_wave_stroke_comes_out_upright_and_in_place():
     x0, y0, h0, alpha0 = (result.draws[name] for name in ("x0", "y0", "h0", "alpha0"))
     assert np.hypot(np.median(x0) - 230, np.median(y0) + 110) < 3
     assert np.quantile(alpha0, 0.025) < 6 and np.median(alpha0) < 15 and np.median(h0) < 10
+    (pulse,) = json.loads(result.to_json())["pulses"]
+    assert pulse["peak_current"] == pytest.approx(np.median(result.draws["peak_current"]), rel=0.02)
 
 
 def test_the_echo_of_a_far_cloud_pulse_is_not_taken_for_a_second_pulse():
@@ -89,13 +57,28 @@ def test_the_echo_of_a_far_cloud_pulse_is_not_taken_for_a_second_pulse():
     result = elvesjax.reconstruct(recording, tilt_sd=0, effective_draws=200)
     assert result.status == "ok"
     assert np.quantile(result.draws["h0"], [0.05, 0.95]) == pytest.approx(13, abs=1.5)
+    comparison = elvesjax.compare(result)
+    assert comparison.verdict == "reflection" and len(result.waveform.pulses) == 1
+    assert comparison.probabilities["pulses"] == pytest.approx(
+        1 - result.diagnostics["pulse_probabilities"][0]
+    )
+    assert result.diagnostics["ground_stroke_probability"] < 0.01
 
 
-def test_tus_without_a_flat_field_leaves_the_dipole_open():
+def test_tus_without_a_flat_field_is_covered():
     place = {"x0": 150, "y0": -70, "peak": 300}
     model = simulate_event(Study(TUS, 256, noise=False), place, 0.0)
     recording = inject(sky_of(tus_sky.recording()), model, gains=tus_sky.GAINS)
     result = elvesjax.reconstruct(recording, effective_draws=100)
     assert np.abs(pulls(result, place, "x0", "y0")).max() < 3
-    assert np.ptp(result.summary()["alpha0"]["hdi"]) > 60
-    assert "too poorly to be sure of the dipole" in " ".join(result.warnings)
+    assert abs(pulls(result, {"alpha0": 90.0}, "alpha0")[0]) < 3
+
+
+def test_the_calibration_study_ranks_true_values_from_the_prior(capsys):
+    assert (
+        main(["validate", "--study", "calibration", "--events", "2", "--workers", "1", "--json"])
+        == 0
+    )
+    figures = json.loads(capsys.readouterr().out)
+    assert figures["statuses"] == {"ok": 2}
+    assert min(own["p_value"] for own in figures["parameters"].values()) > 1e-3

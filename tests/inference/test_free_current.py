@@ -58,11 +58,10 @@ def test_sharp_pulses_without_an_echo_leave_the_height_open():
         assert abs(checks[name].error) < 3 * checks[name].sd, name
 
 
-def test_a_wrong_shape_that_is_insisted_on_is_a_poor_fit_with_wide_intervals():
+def test_a_wrong_shape_that_is_insisted_on_is_a_poor_fit():
     wrong = recording(ELVE, "exp", "lin", TRAIN)
     result = elvesjax.reconstruct(wrong, current="gaus,gaus", effective_draws=50)
-    assert result.status == "poor_fit" and "another shape" in result.message
-    assert result.diagnostics["widening"] > 2
+    assert result.status == "poor_fit" and result.diagnostics["unexplained"] > 0.1
 
 
 @pytest.mark.parametrize(

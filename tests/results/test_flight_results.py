@@ -1,37 +1,30 @@
 import numpy as np
 import pytest
 
-from elvesjax.instrument.presets import MINI_EUSO
-from elvesjax.parameters.declarations import DECLARATIONS, names_of
-from elvesjax.priors.prior import Prior
-from elvesjax.results.cautions import cautions
+from elvesjax.results.constraints import constrained
 from elvesjax.results.summary import estimates, highest_density_interval
 
 NORMAL = np.random.default_rng(0).normal(size=4000)
 
 
-def warned(changes=None, **given):
-    entries = {name: DECLARATIONS[name].prior for name in names_of("ionosphere")}
-    prior = Prior.default(MINI_EUSO).updated(entries | {"tilt_x": 0} | (changes or {}))
+def marks(**given):
     middles = {"x0": 200, "y0": 50, "h0": 8, "he": 88, "linearity": 0.1}
     middles |= {"peak_current": 150, "h_prime": 85, "beta": 0.6}
-    draws = {name: middle * (1 + 1e-3 * NORMAL) for name, middle in middles.items()}
-    return " ".join(cautions(draws | given, prior))
+    draws = {name: middle * (1 + 1e-3 * NORMAL) for name, middle in middles.items()} | given
+    return {
+        name for name, mark in constrained({"parameters": estimates(draws)}).items() if not mark
+    }
 
 
-def test_an_ionosphere_that_the_data_leave_open_is_named():
-    assert warned() == ""
-    # The priors' σ are 4.04 km, and 0.634 in the logarithm of the current.
-    assert "h_prime is not constrained" in warned(h_prime=85 + 2.9 * NORMAL)
-    assert "constrained" not in warned(h_prime=85 + 2.7 * NORMAL)
-    assert "peak_current is not constrained" in warned(peak_current=150 * np.exp(0.46 * NORMAL))
-    measured = {"h_prime": {"normal": [85, 1]}}
-    assert "h_prime is not constrained" in warned(measured, h_prime=85 + 0.9 * NORMAL)
-    assert warned({"h_prime": 85}, h_prime=np.full(4000, 85.0)) == ""
+def test_an_ionosphere_that_the_data_leave_open_is_marked():
+    assert marks() == set()
+    # Half of the default ranges are 7 km, and a factor of 3 in the current.
+    assert marks(h_prime=85 + 1.9 * NORMAL) == {"h_prime"} and not marks(h_prime=85 + 1.7 * NORMAL)
+    assert marks(peak_current=150 * np.exp(0.3 * NORMAL)) == {"peak_current"}
 
 
 def test_the_papers_glow_says_nothing_of_the_ionosphere():
-    assert "peak_current, h_prime, beta are not constrained" in warned(linearity=1 + 0.01 * NORMAL)
+    assert marks(linearity=1 + 0.01 * NORMAL) == {"peak_current", "h_prime", "beta"}
 
 
 def test_an_interval_reaches_a_bound_that_its_draws_crowd_against():
