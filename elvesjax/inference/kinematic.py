@@ -46,8 +46,9 @@ _GEOMETRY, _POSE = ("x0", "y0", "h0", "he", "t0"), ("tilt_x", "tilt_y", "orbit")
 _UNUSED = {"alpha0": 0.0, "phi0": 0.0, "peak": 1.0}  # which `Coordinates` needs
 _FREEDOM, _REGIONS = 4.0, 6
 _SCATTERED = 25.0  # µs; peaks that stray further do not draw a ring
-_GAP_SD = 100.0  # µs, of its Gaussian prior
+_LEAST_GAP, _GAP_SD = 15.0, 100.0  # µs within which two rings are one; σ of the gap beyond that
 _FIT, _NUTS = FitSettings(iterations=60, tolerance=0.05), NutsSettings(warmup=50)
+_ROUNDS = 4  # climbs from each start
 _BEHIND = 14.0  # nats by which a valley's mass may trail
 _PILOT = 150  # draws of each chain, which shape the maps
 _BUDGET = 64_000  # gradients after those
@@ -69,7 +70,7 @@ class Scatter(NamedTuple):
         phi = jax.scipy.special.ndtr
         return Scatter(
             sigma=4 * jnp.exp(1.5 * self.sigma),
-            gap=_GAP_SD * self.gap,
+            gap=_GAP_SD * self.gap + jnp.copysign(_LEAST_GAP, self.gap),
             second=phi(self.second) / 2,
             stray=phi(self.stray),
             offset=0.3 * jnp.exp(self.offset),
@@ -198,11 +199,24 @@ def _commonest(lags: Float[np.ndarray, " peak"], count: int) -> list[float]:
     return found
 
 
+def _with_likeliest_regional_sd(end: Linearised, index: int) -> Point:
+    """The same offsets, with the `regional_sd` at `index` moved to where it has the most mass.
+
+    There Σz² = Σ(1 − var z) over the regions, plus the pull of its prior (MacKay 1992).
+    """
+    point, variances = end.point.copy(), np.diag(np.linalg.inv(end.precision))[index + 1 :]
+    squares = np.sum(point[index + 1 :] ** 2) + max(-point[index], 0)
+    factor = np.sqrt((squares + 1) / (np.sum(1 - variances) + max(point[index], 0) + 1))
+    point[index] += np.log(factor)
+    point[index + 1 :] /= factor
+    return point
+
+
 def _valleys(density: _Density, point: Point) -> list[Linearised]:
     """Climb from each likely pair of rings.
 
     The density's peak overstates `regional_sd`, for which small z cost nothing. So that is held
-    during the climb, and then set to the scatter of the regions' fitted offsets.
+    during the climb, and set anew between climbs.
     """
     model, count = density.model, len(density.coordinates.names)
     used, last = np.asarray(model.peaks.used) > 0, count + len(_SCALES) - 1
@@ -210,16 +224,15 @@ def _valleys(density: _Density, point: Point) -> list[Linearised]:
     starts = []
     for main, other in ((first, second), (second, first), (first, third)):
         start = density.coordinates.shifted(point, t0=main)
-        start[count : last + 1] = Scatter(0.3, (other - main) / _GAP_SD, 0, ndtri(0.05), -1, 0)
+        gap = (other - main - np.copysign(_LEAST_GAP, other - main)) / _GAP_SD
+        start[count : last + 1] = Scatter(0.3, gap, 0, ndtri(0.05), -1, 0)
         starts.append(start)
     held: Any = replace(density, free=density.free._replace(regional_sd=False))
-    ends = levenberg_marquardt(held, np.array(starts), np.ones(len(starts), int), _FIT)
-    points, filled = np.array([end.point for end in ends]), np.unique(model.regions)
-    for row, end in zip(points, ends, strict=True):
-        squares = (row**2 + np.diag(np.linalg.inv(end.precision)))[last + 1 + filled.astype(int)]
-        row[last] = np.log(squares.mean()) / 2
-        row[last + 1 :] /= np.exp(row[last])
-    ends = linearise(density, points, np.ones(len(points), int))  # type: ignore[arg-type]
+    points, labels = np.array(starts), np.ones(len(starts), int)
+    for _ in range(_ROUNDS):
+        ends = levenberg_marquardt(held, points, labels, _FIT)
+        points = np.array([_with_likeliest_regional_sd(end, last) for end in ends])
+    ends = linearise(density, points, labels)  # type: ignore[arg-type]
     return distinct(ends, _BEHIND)[:MOST_VALLEYS]
 
 
