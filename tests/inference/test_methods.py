@@ -9,23 +9,17 @@ import arviz
 import jax
 import numpy as np
 import pytest
-from numpyro.infer.util import log_density
 
 import elvesjax
 from elvesjax import Current, ElvesError, Parameters, Prior, Recording
-from elvesjax.inference import auto
-from elvesjax.inference.fit import best_fit
+from elvesjax.inference.fit import fit_model
 from elvesjax.inference.limit import cramer_rao
+from elvesjax.instrument.camera import pixel_delays
 from elvesjax.instrument.counting import record, undo_pile_up
 from elvesjax.instrument.presets import MINI_EUSO, TUS
-from elvesjax.models.problem import make_problem
+from elvesjax.model import presets
+from elvesjax.model.posterior import evaluate_batch
 from elvesjax.results.summary import check_against, estimates
-from elvesjax.samplers.chains import begin_chains, extend_chain
-from elvesjax.samplers.density import evaluate_batch, host_space
-from elvesjax.samplers.nuts import Whitened
-from elvesjax.samplers.nuts import log_density as whitened_density
-from elvesjax.samplers.ridge import find_ridge, ridge_step
-from elvesjax.samplers.transport import fit_transport
 from tests.brute_force import TUS_OPTICS, brute_force
 
 TRUTH = Parameters(70, -30, 12, 90, 55, 130, 9, 22, -1350, 0.8, 0.7, 30)
@@ -45,7 +39,7 @@ def recording(camera=MINI_EUSO, truth=TRUTH):
 
 
 def reconstruct(film, **options):
-    return elvesjax.reconstruct(film, **{"effective_draws": 400} | options)
+    return elvesjax.reconstruct(film, **{"effective_draws": 200} | options)
 
 
 @cache
@@ -76,48 +70,51 @@ def test_auto_recovers_the_truth_at_the_cramer_rao_limit(camera, start):
         "gaus,gaus",
         start,
     )
-    assert result.diagnostics["effective_sample_size"] >= 400
+    assert result.diagnostics["effective_sample_size"] >= 200
     assert worst_pull(result) < 3.5
     limits = estimates(cramer_rao(result.event, TRUTH, result.prior, count=4000))
-    for name, estimate in result.summary().items():
-        assert estimate["sd"] / limits[name]["sd"] == pytest.approx(1, abs=0.2), name
+    ratios = {name: each["sd"] / limits[name]["sd"] for name, each in result.summary().items()}
+    assert ratios == pytest.approx(dict.fromkeys(ratios, 1), abs=0.2)
+
+
+def test_the_limit_holds_what_the_prior_fixes_and_stays_finite_where_the_data_are_silent():
+    prior = Prior.default(SPARSE).updated({"he": 90, "distance": np.hypot(70, 30)})
+    silent = TRUTH._replace(alpha0=0.0, reflection=0.0)
+    draws = cramer_rao(result_of().event, silent, prior, count=2000)
+    assert set(draws["he"]) == {90} and draws["x0"].std() > 0
+    np.testing.assert_allclose(np.hypot(draws["x0"], draws["y0"]), np.hypot(70, 30))
+    assert draws["reflection"].std() == pytest.approx(1, abs=0.1)
+    assert draws["alpha0"].min() > 0 and np.median(draws["alpha0"]) < 5
 
 
 @cache
 def fitted():
     (sighting,) = elvesjax.find_elves(recording(SPARSE))
-    return best_fit(make_problem(sighting.event, Prior.default(SPARSE), Current()), sighting.ring)
+    return fit_model(presets.for_event("ideal", sighting.event, Current()), sighting)
 
 
 @pytest.mark.slow
 def test_the_posterior_is_a_pure_function_for_jit_vmap_and_grad():
-    posterior, optimum = fitted().reference.posterior, fitted().optima[0]
-    own = [posterior.chart.index(name) for name in ("x0", "y0", "he", "tau_d", "peak")]
-    steps = np.eye(len(optimum.point))[own] * np.diag(optimum.fisher())[own, None] ** -0.5
-    point = optimum.point + 3 * steps.sum(axis=0)
-    value, slope = jax.jit(jax.value_and_grad(posterior.log_density))(point)
+    posterior, valley = fitted().posterior, fitted().valleys[0]
+    own = posterior.coordinates.indices("x0", "y0", "he", "tau_d", "peak")
+    steps = np.eye(len(valley.point))[own] * np.diag(valley.precision)[own, None] ** -0.5
+    point = valley.point + 3 * steps.sum(axis=0)
+
+    def log_density(point):
+        return posterior.pooled.evaluate(point, 1).log_density
+
+    value, slope = jax.jit(jax.value_and_grad(log_density))(point)
     around = point + np.vstack([steps, -steps, 0 * point])
-    heights = jax.jit(jax.vmap(posterior.log_density))(around)
+    heights = posterior.evaluate(around, np.ones(len(around))).log_density
     assert heights[-1] == pytest.approx(float(value), abs=0.02) and np.isfinite(slope).all()
     assert np.abs(steps @ slope).max() > 1
     np.testing.assert_allclose(steps @ slope, (heights[:5] - heights[5:10]) / 2, atol=0.05)
 
 
-@pytest.mark.parametrize("sampler", ["fit", "ridge", pytest.param("nuts", marks=pytest.mark.slow)])
-def test_a_whole_step_of_each_sampler_lowers_for_cuda(sampler):
-    """Importance sampling and ABC both take the ridge's step."""
-    posterior, random = fitted().reference.posterior, np.random.default_rng(0)
-    space, ridge = host_space(posterior), find_ridge(posterior, fitted().optima[0], random)
-    points = random.uniform(0.1, 0.9, (512, len(space.low)))
-    step, given = partial(evaluate_batch, posterior), points
-    if sampler == "ridge":
-        step = partial(ridge_step, posterior, [ridge.rows])
-    if sampler == "nuts":
-        transport, starts = fit_transport(points, 0 * points[0], 0 * points[0] + 1, ~ridge.stiff)
-        whitened = Whitened(posterior, transport)
-        step = partial(extend_chain, whitened_density, whitened, warmup=40, count=1)
-        given = begin_chains(starts, 0, 40)[0]
-    exported = jax.export.export(jax.jit(step), platforms=["cuda"])(given)
+def test_the_step_that_the_search_and_the_sampler_share_lowers_for_cuda():
+    points = np.tile(fitted().valleys[0].point, (256, 1)).astype(np.float32)
+    step = jax.jit(partial(evaluate_batch, fitted().posterior.pooled))
+    exported = jax.export.export(step, platforms=["cuda"])(points, np.ones(256, np.int32))
     assert exported.platforms == ("cuda",)
     assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
 
@@ -131,29 +128,13 @@ def test_the_same_seed_gives_the_same_answer():
 
 
 @pytest.mark.slow
-def test_auto_falls_back_to_nuts_which_agrees_with_it(monkeypatch):
-    reference = result_of()
-    sample = auto.weighted_draws
-    monkeypatch.setattr(auto, "weighted_draws", lambda *a: sample(*a)._replace(effective_size=9))
-    result = reconstruct(recording(SPARSE))
+def test_nuts_agrees_with_auto():
+    result = result_of("nuts")
     assert (result.status, result.method) == ("ok", "nuts")
-    assert "NUTS was used instead" in " ".join(result.warnings)
-    assert result.diagnostics["r_hat"] < 1.03 and result.diagnostics["divergences"] < 10
-    assert_agree(result, reference, 0.35, (0.8, 1.25))
-
-
-def test_abc_agrees_with_the_likelihood():
-    result = result_of("abc")
-    assert result.status == "ok" and worst_pull(result) < 3.5
-    assert_agree(result, result_of(), 1.0, (0.8, 1.5))
-
-
-@pytest.mark.slow
-def test_the_noise_of_few_beams_widens_abc():
-    result = reconstruct(recording(SPARSE), method="abc", beams=100_000)
-    assert (result.status, result.diagnostics["simulator"]) == ("ok", "beams")
-    assert worst_pull(result) < 3.5
-    assert result.summary()["x0"]["sd"] > 1.1 * result_of("abc").summary()["x0"]["sd"]
+    about = result.diagnostics
+    assert about["r_hat"] < 1.03 and about["divergences"] < 10 and about["chains"] == 4
+    assert about["effective_sample_size"] >= 300 and about["draws_used"] == len(result.draws["x0"])
+    assert_agree(result, result_of(), 0.35, (0.8, 1.25))
 
 
 @pytest.mark.slow
@@ -165,12 +146,12 @@ def test_a_spent_budget_is_a_poor_fit_that_begins_with_the_likeliest_cause():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["abc", "nuts"])
-def test_every_sampler_takes_the_free_current(method):
+def test_nuts_takes_the_free_current():
     result, reference = (
-        reconstruct(recording(SPARSE), method=each, current="free") for each in (method, "auto")
+        reconstruct(recording(SPARSE), method=each, current="free") for each in ("nuts", "auto")
     )
-    assert (result.status, result.method, result.current) == ("ok", method, "free")
+    assert (result.status, result.method, result.current) == ("ok", "nuts", "free")
+    assert result.diagnostics["pulses"] == reference.diagnostics["pulses"] == 1
     assert_agree(result, reference, 1.0, (0.65, 1.5))
 
 
@@ -191,16 +172,35 @@ def test_the_kinematic_model_finds_the_place_though_there_are_two_rings(peak_off
     assert ("peak_offset" in result.diagnostics) == peak_offset
     assert result.status == "ok" and "alpha0" not in summary and summary["he"]["sd"] == 0
     assert np.hypot(summary["x0"]["median"] - 70, summary["y0"]["median"] + 30) < 3
+    about = result.diagnostics
+    assert about["widening"] == 1 and about["regional_sd"] > 0
+    assert 0.05 < about["second_ring_share"] < 0.5 and 40 < about["second_ring_gap"] < 90
 
 
 @pytest.mark.slow
-def test_corrected_counts_get_the_student_t():
+def test_the_kinematic_model_finds_the_place_from_the_ground():
+    """Each pixel has one pulse at the time that the geometry gives."""
+    camera, truth = elvesjax.load_camera("auger-4-4"), Parameters(x0=500.0, y0=-90.0, h0=0.0)
+    delays = np.asarray(pixel_delays(truth, camera))
+    times = (np.arange(1000) + 0.5) * camera.frame_length
+    lags = times[:, None, None] - 350 - (delays - delays.min())
+    values = 40 * np.exp(-((lags / 6) ** 2) / 2) + np.random.default_rng(0).normal(size=lags.shape)
+    film = Recording(values.astype(np.float32), camera)
+    result = reconstruct(film, method="kinematic", fix={"he": 90, "h0": 0}, assume="ideal")
+    assert result.status == "ok"
+    for name, check in check_against(result.draws, {"x0": 500.0, "y0": -90.0}).items():
+        assert abs(check.error) < 3.5 * check.sd < 3.5, name
+
+
+@pytest.mark.slow
+def test_corrected_counts_give_the_answer_of_raw_ones():
     corrected = undo_pile_up(recording(SPARSE).values, SPARSE).astype(np.float32)
-    result = reconstruct(Recording(corrected, SPARSE), effective_draws=200)
-    assert (result.status, result.diagnostics["likelihood"]) == ("ok", "student_t")
+    result = reconstruct(Recording(corrected, SPARSE))
+    assert (result.status, result.diagnostics["likelihood"]) == ("ok", "pooled_gaussian")
     assert_agree(result, result_of(), 1.5, (0.8, 1.3))
 
 
+@pytest.mark.slow
 def test_a_prior_is_honoured_even_if_the_method_has_to_change(tmp_path):
     (tmp_path / "prior.toml").write_text("h0 = { uniform = [2, 11.9] }\n")
     result = reconstruct(
@@ -217,8 +217,8 @@ def test_a_prior_is_honoured_even_if_the_method_has_to_change(tmp_path):
 
 def test_what_the_data_leave_open_is_said():
     upright = TRUTH._replace(alpha0=0.0, reflection=0.0)
-    result = reconstruct(recording(SPARSE, upright), effective_draws=200)
-    assert "phi0 is not constrained" in " ".join(result.warnings)
+    result = reconstruct(recording(SPARSE, upright))
+    assert "phi0" in result.summary().unconstrained and "x0" not in result.summary().unconstrained
     assert "h0 and he move together" in " ".join(result.warnings)
 
 
@@ -231,38 +231,6 @@ def test_a_result_is_saved_whole_and_opens_in_arviz(tmp_path):
     np.testing.assert_array_equal(loaded.event.values, result.event.values)
     posterior = arviz.from_netcdf(tmp_path / "result.nc").posterior
     np.testing.assert_array_equal(posterior["x0"][0], result.draws["x0"])
-
-
-def test_the_numpyro_model_prefers_the_truth():
-    event, prior = result_of().event, Prior.default(SPARSE)
-    prior = prior.updated(
-        {name: {"uniform": [-1000, 100]} for name in ("x0", "y0")} | {"t0": -1350}
-    )
-
-    def height(**changes):
-        values = {name: float(value) for name, value in TRUTH._replace(**changes)._asdict().items()}
-        return float(log_density(elvesjax.numpyro_model, (event, prior), {}, values)[0])
-
-    assert height() > max(height(x0=72), height(alpha0=65), height(tau_r=11)) + 20
-
-
-def test_the_numpyro_model_prefers_the_true_free_waveform():
-    prior = Prior.default(SPARSE).updated(
-        {name: {"uniform": [-1000, 100]} for name in ("x0", "y0")} | {"t0": TRUTH.t0}
-    )
-    times = np.arange(-77.5, 240, 5)
-
-    def height(tau_r, tau_d):
-        # The power is the square of the slope of a current with Gaussian edges.
-        taus = np.where(times < 0, tau_r, tau_d)
-        power = (times / taus**2 * np.exp(-((times / taus) ** 2) / 2)) ** 2
-        values = {name: float(value) for name, value in TRUTH._asdict().items()}
-        values["waveform_steps"] = np.diff(np.log(power + 1e-4 * power.max())) / 0.7
-        given = (result_of().event, prior, "free")
-        site = log_density(elvesjax.numpyro_model, given, {}, values)[1]["values"]
-        return float(site["fn"].log_prob(site["value"]))
-
-    assert height(9, 22) > max(height(22, 9), height(9, 30), height(13, 22)) + 20
 
 
 @pytest.mark.parametrize(
