@@ -33,6 +33,7 @@ class Batch(NamedTuple):
     discrete: Float[Array, "simulation value"]
     summaries: Float[Array, "simulation summary"]
     finite: Bool[Array, " simulation"]  # whether the simulated data and their summary are
+    recorded: dict[str, PyTree]  # the deterministic sites that were asked for
 
 
 class _Probit(NamedTuple):
@@ -118,6 +119,8 @@ class Simulator:
         summary: `summary(simulated, data)` maps a data set to a vector.
         data: an example of the pytree that both take, such as a camera and a background.
         noise: sample sites to draw from their prior and forget, besides those that are found.
+        recorded: deterministic sites whose values each `Batch` holds.
+        chunk: the most simulations that a CPU holds in memory at once.
 
     Attributes:
         shapes: the shape of each parameter, by name.
@@ -137,8 +140,11 @@ class Simulator:
         summary: Callable[[PyTree, PyTree], PyTree],
         data: PyTree = None,
         noise: Collection[str] = (),
+        recorded: Collection[str] = (),
+        chunk: int = _CHUNK,
     ) -> None:
         self.program, self.summary = program, summary
+        self._recorded, self._chunk = recorded, chunk
         self.shapes: dict[str, tuple[int, ...]] = {}
         self._proposed: dict[str, tuple[int, ...]] = {}
         self.output = jax.eval_shape(lambda data: self._find_sites(data, noise), data)
@@ -188,7 +194,9 @@ class Simulator:
             with propose, handlers.seed(rng_seed=key):
                 simulated = self.program(data)
         return simulated, {
-            name: site["value"] for name, site in trace.items() if site["type"] == "sample"
+            name: site["value"]
+            for name, site in trace.items()
+            if site["type"] == "sample" or name in self._recorded
         }
 
     def _simulate(
@@ -204,9 +212,10 @@ class Simulator:
             discrete = [values[name] for name in self.shapes if name not in self._proposed]
             summary = as_vector(self.summary(simulated, data))
             finite = jnp.isfinite(summary).all() & jnp.isfinite(as_vector(simulated)).all()
-            return Batch(as_vector(propose.coordinates), as_vector(discrete), summary, finite)
+            point, recorded = as_vector(propose.coordinates), {n: values[n] for n in self._recorded}
+            return Batch(point, as_vector(discrete), summary, finite, recorded)
 
-        most = _CHUNK if jax.default_backend() == "cpu" else 20 * _CHUNK
+        most = self._chunk * (1 if jax.default_backend() == "cpu" else 20)
         chunk = max(size for size in range(1, most + 1) if len(keys) % size == 0)
         chunks = jax.tree.map(
             lambda leaf: leaf.reshape(len(keys) // chunk, chunk, *leaf.shape[1:]),
@@ -220,7 +229,8 @@ class Simulator:
     ) -> tuple[dict[str, Array], Float[Array, ""]]:
         # The key gives back the sites that were not proposed. XLA drops the unused simulation.
         _, values = self._run(key, _Propose(self._proposed, point, from_prior, {}), data, {})
-        held = {name: value for name, value in values.items() if name not in self._proposed}
+        redone = {*self._proposed, *self._recorded}
+        held = {name: value for name, value in values.items() if name not in redone}
         propose = _Propose(self._proposed, moved, False, {})
         _, values = self._run(key, propose, data, held)
         return {name: values[name] for name in self.shapes}, propose.log_prior

@@ -112,19 +112,25 @@ def separate_modes(draws: Points, points: Points) -> Int[np.ndarray, " point"]:
 
 
 def widened(
-    mixture: Gaussians, prior_scale: Float[np.ndarray, " coordinate"], factor: float
+    mixture: Gaussians,
+    prior_centre: Float[np.ndarray, " coordinate"],
+    prior_scale: Float[np.ndarray, " coordinate"],
+    factor: float,
 ) -> Gaussians:
     """The mixture as it would be if the data had 1/`factor` of their information.
 
     Variances that the data set grow by `factor`. Those that the prior sets hardly grow, since
-    each widened direction costs effective draws. A tenth of the draws are twice as wide again,
-    to bound the weights in the tails.
+    each widened direction costs effective draws. Along those the mean moves back towards the
+    prior's, or else the weights would have to undo the data's pull. A tenth of the draws are twice
+    as wide again, to bound the weights in the tails.
     """
     axes, widths, _ = np.linalg.svd(mixture.factors / prior_scale[:, None])
-    widths = 1.1 * widths * np.sqrt(factor / (1 + (factor - 1) * np.minimum(widths**2, 1.0)))
-    factors = prior_scale[:, None] * axes * widths[:, None]
+    kept = 1 / (1 + (factor - 1) * np.minimum(widths**2, 1.0))
+    factors = prior_scale[:, None] * axes * (1.1 * widths * np.sqrt(factor * kept))[:, None]
+    offsets = np.einsum("kc,kca->ka", (mixture.means - prior_centre) / prior_scale, axes)
+    means = mixture.means - prior_scale * np.einsum("kca,ka->kc", axes, (1 - kept) * offsets)
     return Gaussians(
         np.concatenate([0.9 * mixture.shares, 0.1 * mixture.shares]),
-        np.concatenate([mixture.means, mixture.means]),
+        np.concatenate([means, means]),
         np.concatenate([factors, 2 * factors]),
     )

@@ -24,7 +24,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, PyTree, UInt32
 
 from elvesjax.errors import ElvesError, UsageError
-from elvesjax.samplers.abc_program import Batch, Simulator
+from elvesjax.samplers.abc_program import Simulator
 from elvesjax.samplers.abc_proposal import (
     Gaussians,
     Points,
@@ -134,7 +134,7 @@ def _generation(
         from_prior, points = np.ones(count, bool), np.zeros((count, simulator.dimension))
     else:
         from_prior, points = rng.random(count) < settings.prior_share, proposal.sample(rng, count)
-    batch = Batch(*map(np.asarray, simulator.simulate(keys, points, from_prior, data)))
+    batch = jax.tree.map(np.asarray, simulator.simulate(keys, points, from_prior, data))
     # The proposal's far tails may overflow where the prior never goes. Those are just rejected.
     if (~batch.finite & from_prior).any() or batch.finite.mean() < 0.5:
         row = int(np.argmax(~batch.finite * (1 + from_prior)))
@@ -231,14 +231,15 @@ def smc_abc(
     rng, observed = np.random.default_rng(seed), np.asarray(observed)
     keep = round(settings.kept_share * settings.simulations)
     prior = np.asarray(simulator.locate(_keys(rng, 1000), {}, data), float)
-    low, high = np.nanquantile(np.clip(prior, -1e30, 1e30), [0.16, 0.84], axis=0).reshape(2, -1)
+    levels = np.nanquantile(np.clip(prior, -1e30, 1e30), [0.16, 0.5, 0.84], axis=0)
+    low, centre, high = levels.reshape(3, -1)
     prior_scale = np.where(high > low, (high - low) / 2, 1.0)
 
     proposal = None
     if start is not None:
         points = _start_points(simulator, start, data, rng)
         fitted = fit_gaussians(points, np.zeros(len(points)))
-        proposal = widened(fitted, prior_scale, settings.widening)
+        proposal = widened(fitted, centre, prior_scale, settings.widening)
 
     pool: deque[tuple[Gaussians | None, _Simulations]] = deque(maxlen=settings.pooled)
     history: list[_Estimate] = []
@@ -263,7 +264,7 @@ def smc_abc(
 
         flattened = _flattened(log_weights, 2 * settings.least_effective_share * count)
         fitted = fit_gaussians(near.adjusted, flattened)
-        proposal = widened(fitted, prior_scale, settings.widening)
+        proposal = widened(fitted, centre, prior_scale, settings.widening)
         columns = np.hstack([near.adjusted, pooled.discrete[near.rows]])
         density, size = fitted.log_density(near.adjusted), effective_size(log_weights)
         history.append(_estimate(columns, density, log_weights, near.leverage))
