@@ -1,13 +1,16 @@
-"""One event's match, and its result once the stroke's place is taken into account."""
+"""One event's match, and its result once the stroke's place and type are taken into account."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from elvesjax.errors import ElvesError
+from elvesjax.priors.ground_strokes import GroundStrokes
 from elvesjax.recording.timing import utc
+from elvesjax.results.cautions import cautions
 from elvesjax.results.netcdf import load_result
 from elvesjax.results.result import Result
 from elvesjax.results.strict_json import strict_json
@@ -20,6 +23,9 @@ SURE = 0.9  # the probability above which a stroke updates a result or calibrate
 
 _FARTHEST = 3.7  # σ between a place and its stroke, which chance exceeds once in a thousand
 _FEWEST_DRAWS = 50  # effective ones, after an update
+_MISCLASSIFIED = 0.1  # assumed share of strokes that a network lists as the other type
+_SHIFTED = 0.1  # change in the probability of a ground stroke that outdates the verdict on rings
+_OF_RINGS = ("verdict", "ring_probabilities", "ring_prior")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -148,7 +154,9 @@ class Match:
         """A new result, given that this is the event's stroke. The first one stays as it is.
 
         Each draw is weighted by N(the stroke's place − its own), and they are drawn again by those
-        weights. Where too few would be left, the stroke's error is widened until enough are.
+        weights. A list that tells strokes to the ground from pulses in cloud also weights each draw
+        by the chance of being listed so, with one in ten listed wrongly. Where too few draws would
+        be left, the error of the stroke's place is widened until enough are.
         Where the two disagree, only the place on the map and the time are the stroke's, and the
         status is `poor_fit`.
         """
@@ -159,8 +167,13 @@ class Match:
         turning = self.elve.frame_covariance()
         conflict, widening = self.disagreement, 1.0
         chosen, effective = np.arange(len(places)), float(len(places))
+        grounded = _ground_chances(result)
+        typed = grounded is not None and self.stroke.to_ground is not None and not conflict
         if not conflict:
-            weights, widening = _weights(place - places, turning, error)
+            by_type = np.ones(len(places))
+            if grounded is not None and typed:
+                by_type, grounded = _given_type(grounded, bool(self.stroke.to_ground))
+            weights, widening = _weights(place - places, turning, error, by_type)
             chosen = random.choice(len(weights), len(weights), p=weights)
             effective = 1 / (weights @ weights)
         draws = {name: np.asarray(values)[chosen] for name, values in result.draws.items()}
@@ -183,7 +196,7 @@ class Match:
         before = diagnostics.get("effective_sample_size") or len(places)
         diagnostics |= {
             "stroke": self.entry()["stroke"]
-            | {"probability": self.probability, "moved": self.moved},
+            | {"probability": self.probability, "moved": self.moved, "type_used": typed},
             "heading": float(self.elve.heading - swing) % 360,
             "clock_offset": self.clock_offset,
             "clock_sd": self.clock_offset_sd,
@@ -191,7 +204,15 @@ class Match:
             "utc_sd_us": 1e6 * self.stroke.time_sd,
             "effective_sample_size": float(effective * min(before / len(places), 1)),
         }
-        warnings = result.warnings
+        diagnostics = _of_new_draws(diagnostics, result, chosen, grounded)
+        warnings = _renewed_warnings(result, draws)
+        chance = diagnostics.get("ground_stroke_probability", 0.0)
+        if typed and (chance > 0.5) != self.stroke.to_ground:
+            listed = "a stroke to the ground" if self.stroke.to_ground else "a pulse in cloud"
+            warnings += (
+                f"The network lists {listed}, and the elve speaks against that. Check the match "
+                "before you quote h0.",
+            )
         if widening > 1:
             warnings += (
                 f"Few draws lie at the stroke, so its error was widened {widening:.2g} times. "
@@ -205,15 +226,69 @@ class Match:
         )
 
 
+def _ground_chances(result: Result) -> Float[np.ndarray, " draw"] | None:
+    """That each draw is a stroke to the ground. None where the prior has no such class."""
+    prior, draws = result.prior, result.draws
+    if prior is None or not all(name in prior and name in draws for name in ("h0", "alpha0")):
+        return None
+    if (strokes := GroundStrokes.of(prior)) is None:
+        return None
+    return strokes.probability(np.asarray(draws["h0"], float), np.asarray(draws["alpha0"], float))
+
+
+def _given_type(
+    grounded: Float[np.ndarray, " draw"], to_ground: bool
+) -> tuple[Float[np.ndarray, " draw"], Float[np.ndarray, " draw"]]:
+    """Each draw's chance of being listed as this type, and its `grounded` once it is so listed."""
+    if_ground = 1 - _MISCLASSIFIED if to_ground else _MISCLASSIFIED
+    listed = grounded * if_ground + (1 - grounded) * (1 - if_ground)
+    return listed, grounded * if_ground / listed
+
+
+def _of_new_draws(
+    diagnostics: dict[str, Any],
+    first: Result,
+    chosen: Int[np.ndarray, " draw"],
+    grounded: Float[np.ndarray, " draw"] | None,
+) -> dict[str, Any]:
+    """The diagnostics, with those that summarise the draws taken from the `chosen` ones.
+
+    A result does not keep each draw's pulses. So the probabilities of their number stay those from
+    the elve alone, and the verdict on the rings is dropped where the stroke has outdated it.
+    """
+    about = dict(diagnostics)
+    if "pulse_currents" in about and "peak_current" in first.draws:
+        currents = np.asarray(first.draws["peak_current"], float)
+        growth = np.median(currents[chosen]) / np.median(currents)
+        for name in about.keys() & {"pulse_currents", "pulse_currents_sd"}:
+            about[name] = [float(growth * each) for each in about[name]]
+    if grounded is None:
+        return about
+    before = about.get("ground_stroke_probability")
+    about["ground_stroke_probability"] = after = float(grounded[chosen].mean())
+    outdated = _OF_RINGS if before is not None and abs(after - before) > _SHIFTED else ()
+    return {name: value for name, value in about.items() if name not in outdated}
+
+
+def _renewed_warnings(first: Result, draws: Mapping[str, np.ndarray]) -> tuple[str, ...]:
+    """The first result's warnings, with those about its draws judged anew from `draws`."""
+    if first.prior is None or not {"h0", "he"} <= draws.keys():
+        return first.warnings
+    old, new = (cautions(each, first.prior) for each in (first.draws, draws))
+    return (*(each for each in first.warnings if each not in old), *new)
+
+
 def _weights(
     misses: Float[np.ndarray, "draw 2"],
     turning: Float[np.ndarray, "2 2"],
     error: Float[np.ndarray, "2 2"],
+    by_type: Float[np.ndarray, " draw"],
 ) -> tuple[Float[np.ndarray, " draw"], float]:
-    """Each draw's share of N(miss; turning + error), and how much `error` had to be widened."""
+    """Each draw's share of `by_type`·N(miss; turning + error), and how `error` was widened."""
+    fewest = min(_FEWEST_DRAWS, by_type.sum() ** 2 / (by_type @ by_type) / 2)
     for widening in 1.25 ** np.arange(60):
-        weights = gaussian(misses, turning + widening**2 * error)
+        weights = by_type * gaussian(misses, turning + widening**2 * error)
         weights /= weights.sum()
-        if 1 / (weights @ weights) >= min(_FEWEST_DRAWS, len(weights) / 2):
+        if 1 / (weights @ weights) >= fewest:
             break
     return weights, widening

@@ -218,3 +218,35 @@ def test_the_folder_keeps_the_first_results_and_text_stays_text(files, tmp_path,
     assert "<b>" not in page and all(f'id="{n}"' in page for n in ("map", "heights", "currents"))
     first = capsys.readouterr().out
     assert main(call) == 0 and capsys.readouterr().out == first  # no update is matched again
+
+
+@pytest.mark.parametrize(
+    ("to_ground", "share", "expected", "warned"),
+    [
+        (True, 0.5, 0.9, False),
+        (False, 0.5, 0.1, False),
+        (None, 0.5, 0.5, False),
+        (True, 0, 0, True),
+    ],
+)
+def test_a_strokes_type_weighs_the_class_of_ground_strokes(
+    to_ground, share, expected, warned, matches
+):
+    first = matches[0].result
+    # Heaps so narrow that each draw's class is certain.
+    heaps = {
+        "h0": {"uniform": [0, 24], "near_low": [0.45, 0.01]},
+        "alpha0": {"uniform": [0, 90], "near_low": [0.7, 5]},
+    }
+    draws = {name: np.tile(values, 10) for name, values in first.draws.items()}
+    draws["h0"] = np.repeat(12.0 * (np.arange(10) >= 10 * share), len(first.draws["h0"]))
+    draws["alpha0"] = np.zeros_like(draws["h0"])
+    about = {**first.diagnostics, "ground_stroke_probability": share, "verdict": "reflection"}
+    result = replace(first, draws=draws, diagnostics=about, prior=first.prior.updated(heaps))
+    stroke = matches[0].stroke._replace(to_ground=to_ground)
+    updated = replace(matches[0], source=result, stroke=stroke).updated()
+    assert updated.diagnostics["ground_stroke_probability"] == pytest.approx(expected, abs=0.02)
+    assert np.mean(updated.draws["h0"] == 0) == pytest.approx(expected, abs=0.02)
+    assert ("verdict" in updated.diagnostics) == (share == expected)
+    assert updated.diagnostics["stroke"]["type_used"] == (to_ground is not None)
+    assert any("speaks against" in warning for warning in updated.warnings) == warned
