@@ -1,6 +1,5 @@
 """The events of a population: of each result, a few hundred draws with their prior's density."""
 
-import json
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,9 +12,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from elvesjax.errors import ElvesError, UsageError
-from elvesjax.priors.flight import STATED_NAMES
 from elvesjax.priors.marginal import Marginal
-from elvesjax.priors.prior import Prior
+from elvesjax.priors.quantiles import quantiles
 from elvesjax.results.folder import saved_results
 from elvesjax.results.netcdf import load_result
 from elvesjax.results.result import Result
@@ -28,7 +26,7 @@ Values = Float[np.ndarray, " draw"]
 DRAWS = 400  # of each event
 HEIGHT_EDGES = (0.0, 1.0, 5.0, 10.0, 15.0, 40.0)  # km
 HIGH = 2  # the first bin of h0 that counts as a high source
-_PRIOR_DRAWS = 100_000
+_PRIOR_LEVELS = 100_000
 _SAME_ELVE = 3.0  # σ between two results' places, in the same frames of the same recording
 _COUNTS_PULSES = ("auto", "nuts", "abc")
 _NAMED = 3
@@ -70,12 +68,10 @@ def listed(names: Sequence[str]) -> str:
 
 
 @lru_cache(maxsize=256)
-def _height_prior(entries: str) -> Float[np.ndarray, " bin"]:
-    """From the prior's draws, since h0 may be tied to other parameters."""
-    heights = Prior(()).updated(json.loads(entries)).sample(jax.random.key(0), _PRIOR_DRAWS)["h0"]
-    return np.bincount(_height_bins(np.asarray(heights)), minlength=len(HEIGHT_EDGES) - 1) / (
-        _PRIOR_DRAWS
-    )
+def _height_prior(h0: Marginal) -> Float[np.ndarray, " bin"]:
+    """The class of ground strokes ties h0 to the tilt, but leaves its marginal as it is stated."""
+    heights = quantiles(h0, (np.arange(_PRIOR_LEVELS) + 0.5) / _PRIOR_LEVELS)
+    return np.bincount(_height_bins(heights), minlength=len(HEIGHT_EDGES) - 1) / _PRIOR_LEVELS
 
 
 def _height_bins(h0: Values) -> Int[np.ndarray, " draw"]:
@@ -103,7 +99,9 @@ def _pulse_likelihoods(result: Result) -> tuple[float, float] | None:
             return None
         return posterior[0] / prior[0], sum(posterior[1:]) / sum(prior[1:])
     count = about.get("pulses") or (result.waveform and len(result.waveform.pulses))
-    if not count and result.method not in _COUNTS_PULSES:
+    # An ideal fit keeps one pulse where that fits. Under flight it does so only if told to.
+    told = result.assume == "flight" and about.get("likelihood") == "pooled_gaussian"
+    if not count and (told or result.method not in _COUNTS_PULSES):
         return None
     return (0.0, 1.0) if (count or 1) > 1 else (1.0, 0.0)
 
@@ -128,9 +126,7 @@ def _member(result: Result, name: str) -> Member | str:
     if "peak_current" in free:
         current = _quantity(prior["peak_current"], draws["peak_current"], logarithmic=True)
     if "h0" in free:
-        own = (*STATED_NAMES, "arrival", "t0")  # they differ in every event, and h0 ignores them
-        shared = {key: entry for key, entry in prior.to_entries().items() if key not in own}
-        heights = Heights(_height_bins(draws["h0"]), _height_prior(json.dumps(shared)))
+        heights = Heights(_height_bins(draws["h0"]), _height_prior(prior["h0"]))
     if {"x0", "y0"} <= draws.keys():
         distance = float(np.median(np.hypot(draws["x0"], draws["y0"])))
     event, he = result.event, _quantity(prior["he"], draws["he"])

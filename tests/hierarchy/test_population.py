@@ -118,6 +118,18 @@ def test_an_older_result_gives_its_count_of_pulses_unless_its_method_counts_none
     assert [member.pulses for member in members] == [None, (1, 0), (0, 1)]
 
 
+def test_a_flight_fit_that_was_held_to_one_pulse_counts_none(few):
+    held = replace(few[0], method="auto", diagnostics={"likelihood": "pooled_gaussian"}, file=None)
+    assert [member.pulses for member in read_members([held, held])[0]] == [None, None]
+
+
+def test_the_prior_of_each_height_bin_has_the_strokes_to_the_ground(few):
+    prior = few[0].prior.updated({"h0": {"uniform": [0, 24], "near_low": [0.45, 1]}})
+    members, _ = read_members([replace(each, prior=prior) for each in few])
+    expected = 0.45 * np.array([0.6827, 0.3173, 0, 0, 0]) + 0.55 * np.array([1, 4, 5, 5, 9]) / 24
+    assert members[0].heights.prior == pytest.approx(expected, abs=1e-4)
+
+
 def test_what_cannot_be_pooled_is_refused(few, tmp_path):
     injected = efficiency(np.random.default_rng(0), 300)
     no_current = [replace(each, prior=PRIOR.updated({"peak_current": 100})) for each in few]
