@@ -25,9 +25,9 @@ _SHAPES = (
     (2.5, 5, 0.5),
     (4, 12, 0.7),
     (8, 9, 0.7),
-    (7, 24, 0.05),
-    (16, 30, 0.05),
-    (28, 14, 0.05),
+    (7, 24, 0.02),
+    (16, 30, 0.02),
+    (28, 14, 0.02),
 )  # τr, τd, tail
 _LIGHT_ABOVE_H_PRIME = 3.5  # km
 _SUBSTEPS = 3  # times that are tried for a pulse, in each step of lag
@@ -142,7 +142,7 @@ def waveform_starts(posterior: Posterior, start: Start, own_shape: bool) -> list
         {"tau_r": r, "tau_d": d, "rise_tail": t, "decay_tail": t, "decay_light": 0}
         for r, d, t in _SHAPES
     ]
-    shapes = [{}, *shapes[:4:3]] if own_shape else shapes
+    shapes = [{}, *shapes] if own_shape else shapes
     trials = np.array(
         [coordinates.moved(start.point, **e, **s) for (_, e), s in product(echoes, shapes)]
     )

@@ -53,11 +53,12 @@ def _climbed(
     """The `known` valleys, and those that these starts lead to."""
     best = max((each.log_density for each in known), default=-np.inf)
     rough = levenberg_marquardt(posterior, *_arrays(starts), _ROUGH, best)
-    new = [
-        each
-        for each in distinct([*known, *rough], 3 * _BEHIND)[:_MOST]
-        if not any(each is k for k in known)
-    ]
+    hopeful = distinct([*known, *rough], 3 * _BEHIND)[:_MOST]
+    new = [each for each in hopeful if not any(each is other for other in known)]
+    # A simpler train has to find its one shape, which takes longer than adding a pulse does.
+    fewer = [each for each in rough if each.label == hopeful[0].label - 1]
+    if fewer:
+        known = [*known, *polished(posterior, [max(fewer, key=lambda each: each.log_density)])]
     if new:
         new = polished(posterior, new)
     return distinct([*known, *new], _BEHIND)[:_MOST]

@@ -28,7 +28,9 @@ Square = Float[np.ndarray, "mode mode"]
 _ROWS = 44  # of a pool's 64 lags: the kernel has damped the higher frequencies
 _DAMPED = 0.2  # eigenvalue of the noise's correlation, below which a direction is left out
 _MODES = 128  # of the errors in timing and shape
-_QUADRATURE_TIME = 8.0  # µs over which the quick integral's errors are alike
+# µs. Half of the quick integral's error is as smooth as a pool's own curve. The other half is finer,
+# as is any structure of the glow within a pixel.
+_QUADRATURE_TIME = 8.0
 _SOFTENING = 5.0  # σ; a pool's gain is compared in its logarithm where the light is above this
 _COARSE, _FINE = 2.2, 1.5  # ratios between neighbouring sizes a, and b
 
@@ -155,11 +157,9 @@ def _whitening(
         * np.hypot(1, smear / _QUADRATURE_TIME)
         * (template + 0.1 * template.max(axis=1, keepdims=True) * (sd > 0))
     )
-    errors = (
-        size[:, None]
-        * size[..., None]
-        * np.exp(-(apart**2) / (_QUADRATURE_TIME**2 + smear[..., None] ** 2) / 2)
-    )
+    times = _QUADRATURE_TIME**2 + smear[..., None] ** 2, (_QUADRATURE_TIME / 2) ** 2
+    correlation = sum(np.exp(-(apart**2) / each / 2) for each in times) / 2
+    errors = size[:, None] * size[..., None] * correlation
     covariance = rows @ (summaries.noise + summaries.other_light + errors) @ rows.mT
     root = np.linalg.cholesky(covariance + np.eye(_ROWS) * ~kept[..., None])
     rows = np.linalg.solve(root, rows)

@@ -172,11 +172,13 @@ class Model:
     def log_coupling(self, values: Values, lit: Lit, strokes: GroundStrokes | None) -> Array:
         """ln of the joint prior over the product of its marginals, up to a constant.
 
-        The glow's law ties he to the ionosphere, and `strokes` ties a low source to an upright one.
+        The glow's law ties he to the ionosphere, and `strokes` ties a low source to an upright one,
+        and real air to a strong echo.
         """
         log_factor = -(lit.height_pull**2) / 2 - jnp.log(lit.height_sd)
         if strokes is None:
             return log_factor
+        log_factor += strokes.log_echo_factor(values["reflection"], lit.real, jnp)
         return log_factor + strokes.log_factor(values["h0"], values["alpha0"], jnp)
 
     def completed(self, quantities: Values) -> dict[str, Any]:

@@ -85,7 +85,8 @@ class PooledModel:
         source = once(Spectrum(*(blur * part for part in shape.spectrum(omega))))
         train = train_spectrum(model.waveform.train(values)[0], lit.weights, omega)
         curves = to_curves(transfer_function(placed, omega).times(train.times(source)))
-        peak = self.peak_ratio * jnp.max(curves) + 1e-15
+        sharpened = curves[:, 1:-1] - KERNEL**2 / 2 * jnp.diff(curves, 2)  # the kernel is undone
+        peak = self.peak_ratio * jnp.max(sharpened) + 1e-15
         size = values["peak"] / jnp.where(forms.total, 1.0, peak)
         values |= {"t0": t0, "arrival": t0 + first, "peak": size * peak}
         pooled = size * sum(jnp.unstack(self.exposure * curves[:-1].reshape(self.exposure.shape)))

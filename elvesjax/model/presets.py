@@ -31,12 +31,12 @@ from elvesjax.results.geolocation import heading_in_flight
 _REAL = Discrepancy(
     gains=(0.02, 0.6),
     sensitivity=0.04,
-    glow=(0.06, 0.5),
-    timing=(0.2, 4.0),
+    glow=(0.08, 0.5),
+    timing=(0.35, 4.0),
     noise=0.15,
     quadrature=0.01,
 )
-_SLANTED_QUADRATURE = 0.02
+_SLANTED_QUADRATURE = 0.025
 # Without a discrepancy the pools must be smaller. With 3 nodes each and one more, both fill whole
 # vectors of 16.
 _IDEAL_POOLS, _FLIGHT_POOLS = 53, 37

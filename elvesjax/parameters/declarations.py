@@ -141,10 +141,10 @@ DECLARATIONS = {
 
     "rise_tail": Declaration(
         "shape of the rising edge, from Gaussian (0) to exponential (1)", "", 0, 1, "train",
-        prior=_uniform(0, 1), nonlinear=True, reported=False),
+        prior=_uniform(0, 1, near_low=[0.25, 0.05]), nonlinear=True, reported=False),
     "decay_tail": Declaration(
         "shape of the decaying edge, from Gaussian (0) to exponential (1)", "", 0, 1, "train",
-        prior=_uniform(0, 1), nonlinear=True, reported=False),
+        prior=_uniform(0, 1, near_low=[0.25, 0.05]), nonlinear=True, reported=False),
     "decay_light": Declaration(
         "ln of the decaying edge's light over that of the paper's model", "", -8, 8, "train",
         prior=_normal(0, 1), scale=0.7, nonlinear=True, reported=False),

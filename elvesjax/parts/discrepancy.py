@@ -23,6 +23,8 @@ NONE = (1e-6, 1e-6)
 _TUBE, _TUBE_SHARE = 8, 0.25  # pixels a side whose gains err together; σ over a pixel's own
 _DEGREE = 4  # of the polynomials of the sensitivity across the field
 _RANGES = np.arange(0.0, 1000.0, 40.0)  # km from the source, of the glow's errors
+# Against full-wave solutions, the law errs most in the ring's dark middle and in its far outskirts.
+_LAW_ERRORS = 1 + 3 * np.exp(-((_RANGES / 60) ** 2)) + np.minimum(_RANGES / 450, 1.2) ** 4
 _BROAD_RANGES = np.arange(0.0, 1000.0, 110.0)
 _PATCHES = np.linspace(-1, 1, 7)  # across the field, of the stripes that gravity waves make
 _PATCHINESS = 0.35  # their σ over that of the errors against range
@@ -77,7 +79,7 @@ def patterns(shape: tuple[int, ...], ranges: Any, passage: Any, library: Any = n
     sizes = np.array([(i + j) ** -0.8 for i, j in degrees])
     smooth = np.transpose([legval(x, unit[i]) * legval(y, unit[j]) for i, j in degrees])
     patches = _bumps(x, _PATCHES, np)[:, :, None] * _bumps(y, _PATCHES, np)[:, None]
-    glow = _bumps(ranges, _RANGES, library), _PATCHINESS * patches.reshape(len(x), -1)
+    glow = _bumps(ranges, _RANGES, library) * _LAW_ERRORS, _PATCHINESS * patches.reshape(len(x), -1)
     return Patterns(
         _TUBE_SHARE * (tubes == np.arange(tubes.max() + 1)),
         smooth * sizes / np.linalg.norm(sizes),

@@ -52,6 +52,7 @@ class Lit(NamedTuple):
     currents: Float[Array, " pulse"]  # each pulse's current over the strongest one's
     height_pull: Float[Array, ""]  # σ by which he lies above the height that the law gives
     height_sd: Scalar
+    real: Scalar = 0.0  # the share of real air in the glow's law
 
 
 @pytree
@@ -157,7 +158,7 @@ class AirGlow(LinearGlow):
             "h0": {"uniform": [0, 24], "near_low": [0.45, 1]},
             "alpha0": {"uniform": [0, 90], "near_low": [0.7, 5]},
             "layer_sigma": {"uniform": [0, 6]},
-            "linearity": {"uniform": [0, 1.05], "near_low": [0.93, 0.03]},
+            "linearity": {"uniform": [0, 1.05], "near_low": [0.95, 0.03]},
             **dict.fromkeys(("delay_slope", "delay_bend", "delay_ripple"), 0.0),
         }
 
@@ -200,4 +201,5 @@ class AirGlow(LinearGlow):
             jnp.exp(log_currents),
             (values["he"] - mean.height) / sd,
             sd,
+            real,
         )

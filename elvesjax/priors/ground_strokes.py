@@ -7,6 +7,8 @@ import numpy as np
 from elvesjax.priors.marginal import Marginal
 from elvesjax.priors.prior import Prior
 
+_WEAK_ECHOES, _MEAN_SQUARE = 0.02, 0.855  # the floor of that factor; 3·⟨reflection²⟩ by default
+
 
 class _Heap(NamedTuple):
     """The half-Gaussian at zero in a marginal."""
@@ -35,14 +37,20 @@ class GroundStrokes(NamedTuple):
 
     height: _Heap
     tilt: _Heap
+    open_echo: Any  # 1 where `reflection` has its default prior, with a heap at no echo; else 0
 
     @classmethod
     def of(cls, prior: Prior) -> "GroundStrokes | None":
         """None for a prior without such heaps, whose marginals are then independent."""
         h0, alpha0 = prior["h0"], prior["alpha0"]
+        echo = float(prior["reflection"].near_low is not None)
         if not (h0.near_low and alpha0.near_low) or h0.low or alpha0.low:
             return None
-        return cls(_Heap.of(h0), _Heap.of(alpha0)) if alpha0.near_low[0] > h0.near_low[0] else None
+        return (
+            cls(_Heap.of(h0), _Heap.of(alpha0), echo)
+            if alpha0.near_low[0] > h0.near_low[0]
+            else None
+        )
 
     def _densities(self, h0: Any, alpha0: Any, library: Any) -> tuple[Any, Any]:
         """Of strokes and of other sources, over the product of the marginals."""
@@ -55,6 +63,15 @@ class GroundStrokes(NamedTuple):
     def log_factor(self, h0: Any, alpha0: Any, library: Any = np) -> Any:
         """ln of the joint prior over the product of its marginals."""
         return library.log(sum(self._densities(h0, alpha0, library)))
+
+    def log_echo_factor(self, reflection: Any, real: Any, library: Any = np) -> Any:
+        """ln of a factor on the prior, for the share `real` of real air in the glow.
+
+        Real ground conducts, and returns most of such a pulse. Only the paper's glow, which has no
+        such physics, leaves the echo as free as its marginal says.
+        """
+        conducting = (_WEAK_ECHOES + 3 * reflection**2) / (_WEAK_ECHOES + _MEAN_SQUARE)
+        return library.log(1 + self.open_echo * library.clip(real, 0, 1) * (conducting - 1))
 
     def probability(self, h0: Any, alpha0: Any) -> Any:
         """That a source of this height and tilt is a stroke to the ground."""

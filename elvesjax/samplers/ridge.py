@@ -2,9 +2,9 @@
 
 The data fix most coordinates, the *stiff* ones s, so tightly that the residuals are linear in them.
 For any value of the few *soft* ones φ, one Gauss–Newton step finds the best s, and s scatters about
-it as a Gaussian:
+it. With t a Student-t,
 
-    q(φ, s) = Σ_c π_c·t(φ; μ_c, Σ_c) × N(s; ŝ(φ), F⁻¹).
+    q(φ, s) = Σ_c π_c·t(φ; μ_c, Σ_c) × t(s; ŝ(φ), F⁻¹).
 
 The step and F come from the Jacobian of whichever component c is likeliest at φ. So q is a proper
 density, and a poor Jacobian costs time but not accuracy.
@@ -24,11 +24,18 @@ from elvesjax.samplers.mixture import fit_mixture
 Mask = Bool[np.ndarray, " coordinate"]
 Matrices = Float[np.ndarray, "component coordinate coordinate"]
 
-FREEDOM = 12.0  # of the Student-t
-_LINEAR = 0.25  # σ over its scale, up to which a coordinate is stiff
+FREEDOM, STIFF_FREEDOM = 12.0, 15.0  # of the Student-t
+_LINEAR = 0.18  # σ over its scale, up to which a coordinate is stiff
 _FARTHEST = 3.5  # z, at which a search for the ridge may start
 _POINTS_PER_DIMENSION, _MOST_PARTS = 6, 5  # independent points that a component needs; per label
 _SHRINKAGE = 2.0  # independent points for each dimension that the Gauss–Newton covariance is worth
+
+
+def _log_student(squares: np.ndarray, size: np.ndarray, freedom: float) -> np.ndarray:
+    """Of unit scale in `size` dimensions, at these squared distances."""
+    power = (freedom + size) / 2
+    norm = gammaln(power) - gammaln(freedom / 2) - size / 2 * np.log(np.pi * freedom)
+    return norm - power * np.log1p(squares / freedom)
 
 
 class Proposal(NamedTuple):
@@ -59,11 +66,9 @@ class Proposal(NamedTuple):
         return np.sum(np.log(np.diagonal(self.roots, axis1=1, axis2=2)) * chosen, axis=1)
 
     def log_parts(self, points: Points, labels: Labels) -> Float[np.ndarray, "point component"]:
-        """ln π_c·t(φ; μ_c, Σ_c)·(2π)^(soft/2), and −∞ for a component of another label."""
-        power = (FREEDOM + self.soft.sum(axis=1)) / 2
-        norms = gammaln(power) - gammaln(FREEDOM / 2) - (power - FREEDOM / 2) * np.log(FREEDOM / 2)
-        norms += np.log(self.shares) - self.log_volumes(self.soft)
-        parts = norms - power * np.log1p(self.distances(points) / FREEDOM)
+        """ln π_c·t(φ; μ_c, Σ_c), and −∞ for a component of another label."""
+        parts = _log_student(self.distances(points), self.soft.sum(axis=1), FREEDOM)
+        parts += np.log(self.shares) - self.log_volumes(self.soft)
         return np.where(labels[:, None] == self.labels, parts, -np.inf)
 
 
@@ -212,7 +217,7 @@ def locate(
         np.logaddexp.reduce(parts, axis=1) - proposal.log_volumes(~proposal.soft)[nearest]
     )
     log_proposal += np.sum(stiff * np.log(warp.forward(points)[1] / scale), axis=1)
-    log_proposal -= np.sum(found**2 + np.log(2 * np.pi), axis=1) / 2
+    log_proposal += _log_student(np.vecdot(found, found), stiff.sum(axis=1), STIFF_FREEDOM)
     # A point beyond the prior's bounds has stopped at the end of the warp, and has no weight.
     log_proposal[(np.abs(points) >= warp.reach).any(axis=1)] = np.inf
     return Located(points, found, parts, log_proposal)

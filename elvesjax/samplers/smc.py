@@ -1,8 +1,8 @@
 """Sequential Monte Carlo from the valleys' Laplace approximations to the density itself.
 
 Particles drawn from a proposal q (`ridge`) pass through the tempered densities q^(1−λ)·p^λ (Del
-Moral, Doucet and Jasra 2006). At λ = 1 the proposal is fitted to them a few times, and then held
-while they run on as independent Markov chains, whose states are the draws.
+Moral, Doucet and Jasra 2006). At λ = 1 they run on as Markov chains, whose states are the draws. The
+proposal is fitted to their past at ever longer intervals (Roberts and Rosenthal 2007).
 
 Every move is reversible with respect to q, so it is accepted with the ratio of the weights p/q. It
 is a fresh draw from q, which crosses between valleys, or a Crank–Nicolson step within one component
@@ -22,6 +22,7 @@ from elvesjax.samplers.density import Density, Labels, Points
 from elvesjax.samplers.levenberg_marquardt import Linearised
 from elvesjax.samplers.ridge import (
     FREEDOM,
+    STIFF_FREEDOM,
     Located,
     Mask,
     Proposal,
@@ -36,20 +37,21 @@ from elvesjax.samplers.weights import Weights, effective_size, pareto_smoothed, 
 @dataclass(frozen=True)
 class SmcSettings:
     effective_draws: int = 1000
-    particles: int = 128
-    kept_share: float = 0.5  # effective share of the particles, which sets each rise of λ
-    tempering_sweeps: int = 2  # moves of each particle at each λ
+    particles: int = 64
+    first_draws: int = 256  # from the valleys, of which the particles are chosen
+    kept_share: float = 0.6  # effective share of the particles, which sets each rise of λ
+    tempering_sweeps: int = 3  # moves of each particle at each λ
     most_stages: int = 15
-    adaptations: int = 3  # at most
-    well_adapted: float = 0.4  # acceptance of fresh draws, at which no more are needed
-    sweeps: int = 7  # between adaptations
-    valley_share: float = 0.06  # of the first proposal in the later ones
-    least_fresh: float = 0.35  # share of the moves that are fresh draws; more where they succeed
-    acceptance: float = 0.25  # of the Crank–Nicolson steps, which sets their length
-    moves_per_draw: int = 8  # the limit, for each effective draw that is wanted
-    least_moves: int = 4000  # and at least so many
-    mixed: float = 1.45  # R̂ above which the chains run on,
-    overtime: int = 16_000  # for up to so many more moves
+    sweeps: int = 8  # before the proposal is first fitted, and between looks at the chains
+    well_adapted: float = 0.45  # acceptance of fresh draws, at which it needs no fitting
+    burn_in: float = 2.0  # fresh draws that a chain accepts before it counts, or a third of it
+    valley_share: float = 0.08  # of the first proposal in the later ones
+    least_fresh: float = 0.4  # share of the moves that are fresh draws; more where they succeed
+    acceptance: float = 0.22  # of the Crank–Nicolson steps, which sets their length
+    moves_per_draw: int = 12  # the limit, for each effective draw that is wanted
+    least_moves: int = 7000  # and at least so many
+    mixed: float = 1.4  # R̂ above which the chains run on,
+    overtime: int = 24_000  # for up to so many more moves
     unmixed: float = 1.8  # R̂ above which they have failed
 
 
@@ -98,19 +100,26 @@ def _proposed(
     proposal: Proposal,
     old: Located,
     chosen: Labels,
-    lengths: Float[np.ndarray, " point"],
+    lengths: Float[np.ndarray, "point 2"],
     random: np.random.Generator,
 ) -> Particles:
-    """Steps of these `lengths` within the `chosen` components. One of length 1 is a fresh draw."""
-    soft, means, near = proposal.soft[chosen], proposal.means[chosen], lengths < 1
-    noise = lengths[:, None] * random.standard_normal(old.points.shape)
-    kept = np.sqrt(1 - lengths**2)[:, None]
-    # A Student-t is a Gaussian of random variance, which is drawn given the old point.
-    squares = FREEDOM + near * proposal.distances(old.points)[np.arange(len(chosen)), chosen]
-    stretch = np.sqrt(squares / random.chisquare(FREEDOM + near * soft.sum(axis=1)))[:, None]
-    points = means + kept * (old.points - means) + stretch * times(proposal.roots[chosen], noise)
-    labels = proposal.labels[chosen]
-    located = locate(density, proposal, points, labels, kept * old.offsets + noise)
+    """Steps within the `chosen` components, of a soft and a stiff length. 1 is a fresh draw."""
+    soft, means, labels = proposal.soft[chosen], proposal.means[chosen], proposal.labels[chosen]
+    noise, near = random.standard_normal(old.points.shape), lengths[:, 0] < 1
+
+    def spread(squares: np.ndarray, size: np.ndarray, freedom: float) -> np.ndarray:
+        """A Student-t is a Gaussian of random variance, which is drawn given the old point."""
+        return np.sqrt((freedom + near * squares) / random.chisquare(freedom + near * size))[
+            :, None
+        ]
+
+    distances = proposal.distances(old.points)[np.arange(len(chosen)), chosen]
+    steps = spread(distances, soft.sum(axis=1), FREEDOM) * times(proposal.roots[chosen], noise)
+    noise *= spread(np.vecdot(old.offsets, old.offsets), (~soft).sum(axis=1), STIFF_FREEDOM)
+    of_soft, of_stiff = lengths.T[..., None]
+    points = means + np.sqrt(1 - of_soft**2) * (old.points - means) + of_soft * steps
+    offsets = np.sqrt(1 - of_stiff**2) * old.offsets + of_stiff * noise
+    located = locate(density, proposal, points, labels, offsets)
     found = density.evaluate(located.points, labels)
     return Particles(located, labels, found.log_density.astype(float), found.derived)
 
@@ -123,9 +132,8 @@ def sweep(
     fresh = random.permutation(count) < count * max(state.fresh_share, settings.least_fresh)
     odds = np.where(fresh[:, None], np.log(state.proposal.shares), old.located.log_parts)
     chosen = np.argmax(odds + random.gumbel(size=odds.shape), axis=1)
-    lengths = np.where(
-        fresh, 1, np.minimum(state.length * 2 ** random.uniform(-1, 0.5, count), 0.99)
-    )
+    lengths = np.minimum(state.length * 2 ** random.uniform(-1, 0.5, (count, 2)), 0.99)
+    lengths[fresh] = 1
     new = _proposed(density, state.proposal, old.located, chosen, lengths, random)
     with np.errstate(invalid="ignore"):
         accepted = np.log(random.random(count)) < state.power * (new.log_weights - old.log_weights)
@@ -170,11 +178,13 @@ def _tempered(
     density: Density, proposal: Proposal, settings: SmcSettings, random: np.random.Generator
 ) -> State:
     """Particles from the proposal, carried to λ = 1."""
-    count = 2 * settings.particles
+    count = max(settings.first_draws, settings.particles)
     chosen = random.choice(len(proposal.shares), count, p=proposal.shares)
     origin = Located(*[np.zeros((count, proposal.means.shape[1]))] * 4)
     state = State(
-        _proposed(density, proposal, origin, chosen, np.ones(count), random), proposal, moves=count
+        _proposed(density, proposal, origin, chosen, np.ones((count, 2)), random),
+        proposal,
+        moves=count,
     )
     if not np.isfinite(state.particles.log_weights).any():
         raise FloatingPointError("the density is zero all around its valleys")
@@ -192,27 +202,24 @@ def _tempered(
     return state
 
 
-def _adapted(
-    density: Density, state: State, settings: SmcSettings, random: np.random.Generator
+def _refitted(
+    density: Density,
+    first: Proposal,
+    recent: Sequence[State],
+    settings: SmcSettings,
+    random: np.random.Generator,
 ) -> State:
-    """With the proposal fitted to the particles' recent past, again and again."""
-    first, history = state.proposal, [state]
-    soft = dict(zip(first.labels.tolist(), first.soft, strict=True))
-    for _ in range(settings.adaptations):
-        if np.mean([each.fresh_acceptance for each in history[-2:]]) > settings.well_adapted:
-            break
-        history += _tuned(density, history[-1], settings.sweeps - 2, settings, random)
-        recent, state = [each.particles for each in history[-2 * settings.sweeps :]], history[-1]
-        points = np.vstack([each.located.points for each in recent])
-        labels = np.hstack([each.labels for each in recent])
-        worth = settings.particles * (1 + len(recent) * (0.05 + state.fresh_acceptance / 3))
-        if (fitted := refitted(density, points, labels, worth, soft, random)) is None:
-            continue
-        proposal, particles = fitted.blended(first, settings.valley_share), state.particles
-        located = locate(density, proposal, particles.located.points, particles.labels)
-        state = state._replace(proposal=proposal, particles=particles._replace(located=located))
-        history += _tuned(density, state, 2, settings, random)
-    return history[-1]
+    """The last state, with a proposal that is fitted to the `recent` ones and holds the `first`."""
+    state, soft = recent[-1], dict(zip(first.labels.tolist(), first.soft, strict=True))
+    points = np.vstack([each.particles.located.points for each in recent])
+    labels = np.hstack([each.particles.labels for each in recent])
+    renewals = sum(each.fresh_acceptance / 3 + each.step_acceptance / 8 for each in recent)
+    fitted = refitted(density, points, labels, settings.particles * (1 + renewals), soft, random)
+    if fitted is None:
+        return state
+    proposal, particles = fitted.blended(first, settings.valley_share), state.particles
+    located = locate(density, proposal, particles.located.points, particles.labels)
+    return state._replace(proposal=proposal, particles=particles._replace(located=located))
 
 
 def _mixing(chains: Float[np.ndarray, "chain draw coordinate"]) -> tuple[float, float]:
@@ -241,29 +248,32 @@ def smc(
 
     The chains run until the `watched` coordinates and the label have mixed, or to a limit.
     """
-    state = _adapted(
-        density, _tempered(density, around(valleys), settings, random), settings, random
-    )
-    limit = state.moves + max(
-        settings.moves_per_draw * settings.effective_draws, settings.least_moves
-    )
-    kept: list[State] = []
+    first = around(valleys)
+    state, history = _tempered(density, first, settings, random), list[State]()
+    limit = max(settings.moves_per_draw * settings.effective_draws, settings.least_moves)
+    next_fit = settings.sweeps
     while True:
-        for _ in range(max(len(kept) // 8, 3)):
-            kept.append(state := sweep(density, state, settings, random))
+        history += _tuned(
+            density, state, max(len(history) // 10, settings.sweeps), settings, random
+        )
+        state, fresh = history[-1], np.mean([each.fresh_acceptance for each in history])
+        kept = history[int(min(len(history) / 3, settings.burn_in / (fresh + 1e-9))) :]
         own = (each.particles for each in kept)
         judged = [np.column_stack([each.located.points[:, watched], each.labels]) for each in own]
         size, r_hat = _mixing(np.stack(judged, axis=1))
         enough = size >= settings.effective_draws or state.moves >= limit
         if (enough and r_hat < settings.mixed) or state.moves >= limit + settings.overtime:
             break
+        if len(history) >= next_fit and fresh < settings.well_adapted:
+            state, next_fit = _refitted(density, first, kept, settings, random), 1.6 * len(history)
 
     def joined(*steps: np.ndarray) -> np.ndarray:
         return np.stack(steps, axis=1).reshape(-1, *steps[0].shape[1:])
 
-    located, labels, log_density, derived = jax.tree.map(joined, *(each.particles for each in kept))
+    steps = ((each.particles.located.points, *each.particles[1:]) for each in kept)
+    points, labels, log_density, derived = jax.tree.map(joined, *steps)
     weights, pareto_k = pareto_smoothed(np.hstack([each.fresh_weights for each in kept]))
     evidence = float(logsumexp(weights) - np.log(len(weights)))
     error = float(np.sqrt(max(1 / max(effective_size(weights), 1) - 1 / len(weights), 0)))
     facts = evidence, error, size, r_hat, pareto_k, 2 * state.moves
-    return Samples(located.points, labels, derived, log_density, *facts)
+    return Samples(points, labels, derived, log_density, *facts)
