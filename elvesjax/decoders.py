@@ -3,6 +3,7 @@
 Each takes a `Result`, a `Recording` or what `film` returns. `part` is "data", or for a result also
 "model" or "residual". With `corrected`, the light is divided by the exposure and is NaN where
 nothing was seen. Without it, gaps and masked pixels simply add nothing, as in the paper.
+Where a fit under `flight` met notable other light, such as a flash, that is taken off the data.
 """
 
 from collections.abc import Sequence
@@ -13,16 +14,20 @@ import xarray as xr
 
 from elvesjax.detection import histograms, ring_tracks
 from elvesjax.detection import projection as projections
-from elvesjax.detection.film import Film, Part, around_ring
+from elvesjax.detection.film import Cube, Film, Part, around_ring
 from elvesjax.detection.ring import find_ring
 from elvesjax.detection.search import elve_events
 from elvesjax.errors import ElvesError, UsageError
 from elvesjax.forward.integral import expected_signal
 from elvesjax.instrument.camera import Camera
+from elvesjax.model.presets import readout_of
+from elvesjax.model.summaries import as_curves
 from elvesjax.parameters.declarations import check_values
 from elvesjax.parameters.elve import Parameters
+from elvesjax.parts.sky import DiffuseLight, ScatteringAir
 from elvesjax.physics.current import Current
 from elvesjax.recording.clean import clean
+from elvesjax.recording.event import Event
 from elvesjax.recording.recording import Recording
 from elvesjax.results.draws import tidy_draws
 from elvesjax.results.result import Result
@@ -32,6 +37,8 @@ __all__ = ["azimuth_histogram", "film", "light_curves", "projection", "radius_hi
 Source = Result | Recording | Film
 
 _PLACE = ("x0", "y0", "h0", "he")
+# Other light is notable if its peak passes both this share of the elve's and one frame's noise.
+_NOTABLE = 0.03
 
 
 def film(source: Source, frames: tuple[int, int] | None = None, **place: float) -> Film:
@@ -89,7 +96,26 @@ def _of_result(result: Result) -> Film:
         # The network fits no cube, and a picture of its answer is the quickest check on it.
         current = Current(*result.current.split(","))  # type: ignore[arg-type]
         model = np.asarray(expected_signal(parameters, event.camera, len(event.excess), current))
-    return Film(event, *(getattr(parameters, name) for name in _PLACE), model=model)  # type: ignore[misc]
+    other = None
+    if result.model is not None and result.diagnostics.get("other_light"):
+        other = _other_light(event, result.model)
+    x0, y0, h0, he = (float(getattr(parameters, name)) for name in _PLACE)
+    return Film(event, x0, y0, h0, he, model, other)
+
+
+def _other_light(event: Event, model: Cube) -> Cube | None:
+    """The diffuse light in what the elve's `model` leaves, or None where it is not notable."""
+    readout, shape = readout_of(event), (*event.camera.shape, -1)
+    sky = ScatteringAir() if event.camera.site else DiffuseLight()
+    left = readout.linear(as_curves((event.excess - model) * event.valid)).reshape(shape)
+    valid = np.moveaxis(event.valid, 0, -1)
+    shared = sky.shared(left, valid)
+    light = shared + np.maximum(sky.level(left - shared, valid, event.camera.frame_length), 0)
+    noise = np.median(event.noise[event.valid.any(axis=0)])
+    if (light * valid).max() < max(_NOTABLE * model.max(), noise):
+        return None
+    shown = readout.response(light.reshape(-1, len(model))).T.reshape(model.shape)
+    return (shown * event.valid).astype(np.float32)
 
 
 def projection(source: Source, *, part: Part = "data", corrected: bool = True) -> xr.DataArray:

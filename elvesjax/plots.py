@@ -9,6 +9,7 @@ from elvesjax.report.decoded import azimuth_histogram, projection, radius_histog
 from elvesjax.report.frames import animation, comparison, frame
 from elvesjax.report.maps import event_map
 from elvesjax.report.night import layer_heights, night_map, peak_currents
+from elvesjax.report.other_light import other_light
 from elvesjax.report.page import write_page
 from elvesjax.report.places import dipole, location
 from elvesjax.report.population import population
@@ -26,6 +27,7 @@ __all__ = [
     "light_curves",
     "location",
     "night_map",
+    "other_light",
     "peak_currents",
     "population",
     "projection",

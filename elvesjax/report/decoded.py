@@ -39,7 +39,7 @@ def projection(
         raise UsageError(f"Te runs from {times[0]:.0f} to {times[-1]:.0f} µs, not to {time:g}.")
     moment, axes = light.sel(Te=time, method="nearest"), axes_or_new(ax)
     colours = colouring(moment.values, part, top)
-    pixels = draw_pixels(axes, film.footprints.corners[..., :2], moment.values, colours)
+    pixels = draw_pixels(axes, film.footprints.outlines[..., :2], moment.values, colours)
     add_colour_bar(axes, pixels, label_of(light))
     axes.plot(*film.ring_centre[:2], "+", color="#56b4e9", markersize=9, markeredgewidth=1.5)
     axes.set(xlabel=label_of(light.Xe), ylabel=label_of(light.Ye))

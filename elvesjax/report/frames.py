@@ -3,28 +3,22 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from scipy.ndimage import gaussian_filter1d
 
 from elvesjax import decoders
-from elvesjax.detection.film import CORNERS, Cube, Film, Part
+from elvesjax.detection.film import Cube, Film, Part
 from elvesjax.detection.projection import share_of
 from elvesjax.errors import UsageError
-from elvesjax.instrument.camera import Camera
+from elvesjax.instrument.hexagons import outlines
 from elvesjax.report.style import add_colour_bar, axes_or_new, colouring, draw_pixels
 
 PARTS: tuple[Part, ...] = ("data", "model", "residual")
 RESIDUAL_RANGE = 5.0  # σ
 
 _MOST_PICTURES = 100  # in an animation
-
-
-def pixel_corners(camera: Camera) -> Float[np.ndarray, "x y 4 2"]:
-    """On the focal plane, in mm."""
-    return np.asarray(camera.centres)[:, :, None] + np.asarray(camera.widths)[:, :, None] * CORNERS
 
 
 def pictures(film: Film, part: Part, group: int = 1) -> Cube:
@@ -69,7 +63,7 @@ def _draw(film: Film, index: int, ax: Axes, part: Part, top: float | None) -> Po
     label = f"signal ({film.unit})"
     if part == "residual":
         top, label = top or RESIDUAL_RANGE, "data − model (σ)"
-    pixels = draw_pixels(ax, pixel_corners(film.event.camera), values, colouring(values, part, top))
+    pixels = draw_pixels(ax, outlines(film.event.camera), values, colouring(values, part, top))
     add_colour_bar(ax, pixels, label)
     ax.set(xlabel="focal plane x (mm)", ylabel="focal plane y (mm)")
     ax.set_title(_title(film, part, index))

@@ -14,6 +14,7 @@ from elvesjax import decoders
 from elvesjax.detection.film import Film
 from elvesjax.report import curves, decoded, frames, land, maps, places, rings
 from elvesjax.report.corner import corner, free_names
+from elvesjax.report.other_light import other_light
 from elvesjax.report.style import roomy_layout
 from elvesjax.results.result import Result
 from elvesjax.strokes.matches import Match
@@ -70,6 +71,8 @@ def map_plates(result: Result, match: Match | None = None) -> Iterator[Plate]:
         caption = "The discharge's place from the elve"
         if "stroke" in result.diagnostics:
             caption += " and its stroke."
+        elif result.event is not None and result.event.camera.site:
+            caption += " alone. From the ground, its direction is better known than its distance."
         else:
             caption += " alone. Any doubt in the camera's heading spreads it along an arc."
         yield Plate("map-close-up", caption, _row(5.7, close, width=5.6))
@@ -85,7 +88,7 @@ def answer_plates(result: Result) -> Iterator[Plate]:
             caption += " The dipole is an axis: a horizontal one lies at two opposite points."
         yield Plate("location", caption, _row(4, *panels, width=11.5 * len(panels) / 3))
     if result.waveform is not None:
-        caption = "The source power, with no shape assumed. A pulse's two edges are two peaks."
+        caption = "The source power, as the likeliest number of pulses, all of one fitted shape."
         yield Plate("waveform", caption, _row(3.6, partial(curves.waveform, result), width=8))
     if count := len(free_names(result.draws)):
         caption = "What the data tie together. A thin ridge means that only a combination is known."
@@ -103,6 +106,20 @@ def comparison_plates(film: Film) -> Iterator[Plate]:
 
 def light_plates(film: Film) -> Iterator[Plate]:
     """The light, beside the model where there is one."""
+    if film.other_light is not None:
+        caption = (
+            "Light that changes too slowly to be the ring's, such as a flash's or a halo's. It is "
+            "estimated from what the elve's model leaves, and taken off the data in the other "
+            "figures."
+        )
+        if film.event.camera.site:
+            caption += (
+                " It includes the glow and the baselines that all pixels share. The ring crosses "
+                "the lowest rows slowly, so there it may also hold light that the model misses."
+            )
+        figure = new_figure((11.5, 4))
+        other_light(film, ax=figure.subplots(1, 2, width_ratios=(1, 1.3)))
+        yield Plate("other-light", caption, figure)
     caption = "Left, all pixels summed by when the pulse left the source. Right, single pixels."
     if film.model is not None:
         caption += " A wrong current or a missed ring shows as a bump in data − model."
@@ -135,6 +152,8 @@ def light_plates(film: Film) -> Iterator[Plate]:
         for ax in (data, *model):
             ax.set_ylabel("")
         caption += " The raw histogram also shows the camera's gaps and edges."
+        if film.event.camera.site:
+            caption += " From the ground, each row of pixels makes a patch of its own."
         yield Plate(draw.__name__.replace("_", "-"), caption, figure)
 
 

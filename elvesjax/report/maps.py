@@ -11,11 +11,11 @@ from elvesjax.errors import ElvesError
 from elvesjax.physics.geometry import EARTH_RADIUS
 from elvesjax.report.contours import OPACITY, draw_regions
 from elvesjax.report.land import Points, frame_map, unwrapped
-from elvesjax.report.style import BLUE, GREEN, ORANGE, axes_or_new
+from elvesjax.report.style import BLUE, GREEN, ORANGE, axes_or_new, origin_name
 from elvesjax.results.result import Result
 from elvesjax.strokes.elve import ground_places
 from elvesjax.strokes.matches import Match
-from elvesjax.strokes.nadir import NadirFrame, flown_frames, geodetic
+from elvesjax.strokes.nadir import NadirFrame, flown_frames, geodetic, nadir_frame
 
 _TRACK = np.linspace(-240, 240, 49)  # s
 _CIRCLE = np.stack([np.cos(_TURN := np.linspace(0, 2 * np.pi, 121)), np.sin(_TURN)], -1)
@@ -25,13 +25,17 @@ _STAR = {"marker": "*", "linestyle": "none", "markersize": 14, "markeredgecolor"
 
 def has_map(result: Result) -> bool:
     event, about = result.event, result.diagnostics
-    return bool(event and event.sub_satellite and "latitude" in result.draws and "heading" in about)
+    placed = event and (event.camera.site or (event.sub_satellite and "heading" in about))
+    return bool(placed and "latitude" in result.draws)
 
 
 def _frames(result: Result, match: Match | None) -> tuple[NadirFrame, NadirFrame | None]:
     """The nadir frame at the elve by the best clock there is, and those along the track."""
     event, about = result.event, result.diagnostics
-    assert event is not None and event.sub_satellite is not None
+    assert event is not None
+    if site := event.camera.site:
+        return nadir_frame(site.latitude, site.longitude, 90.0), None  # x points east
+    assert event.sub_satellite is not None
     offset = about.get("clock_offset", 0.0) * about.get("stroke", {}).get("moved", True)
     if match is not None and match.clock_offset is not None:
         offset = match.clock_offset * match.moved
@@ -75,7 +79,7 @@ def event_map(source: Result | Match, *, ax: Axes | None = None, zoom: bool = Fa
     shown = [np.quantile(posterior, [0.001, 0.999], axis=0)]
     if not zoom:
         film = decoders.film(result)
-        corners = film.footprints.corners[film.event.valid.any(axis=0)][..., :2]
+        corners = film.footprints.outlines[film.event.valid.any(axis=0)][..., :2]
         view = on_map(frame.point(corners, film.he))
         look = {"facecolor": "0.72", "linewidth": 0, "antialiased": False, "rasterized": True}
         axes.add_collection(PolyCollection(view, label="field of view", zorder=0.5, **look))  # type: ignore[arg-type]
@@ -87,7 +91,8 @@ def event_map(source: Result | Match, *, ax: Axes | None = None, zoom: bool = Fa
             axes.plot(*path.T, "--", color="0.25", linewidth=1, label="ground track")
             arrow = {"arrowstyle": "-|>", "color": "0.25", "linewidth": 0}
             axes.annotate("", tuple(path[now + 3]), tuple(path[now + 2]), arrowprops=arrow)
-        axes.plot(*on_map(frame.origin), "+", color="black", markersize=9, label="nadir")
+        origin = origin_name(film.event.camera)
+        axes.plot(*on_map(frame.origin), "+", color="black", markersize=9, label=origin)
         shown += [view.reshape(-1, 2), ring, on_map(frame.origin)]
     draw_regions(axes, posterior[:, 0], posterior[:, 1], BLUE).set_zorder(3)
     for mass, opacity in reversed(OPACITY.items()):

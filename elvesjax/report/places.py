@@ -11,7 +11,7 @@ from matplotlib.patches import Circle
 from elvesjax import decoders
 from elvesjax.errors import ElvesError
 from elvesjax.report.contours import OPACITY, draw_regions
-from elvesjax.report.style import BLUE, ORANGE, TRUTH, axes_or_new
+from elvesjax.report.style import BLUE, ORANGE, TRUTH, axes_or_new, origin_name
 from elvesjax.results.draws import axis_vector, principal_axis
 from elvesjax.results.result import Result
 
@@ -56,14 +56,14 @@ def location(
 
 
 def _draw_view(ax: Axes, result: Result) -> Float[np.ndarray, "point 2"]:
-    """Draw the live pixels' footprints, nadir and north, and return the points to keep in sight."""
+    """Draw the live pixels' footprints, the origin and north. Returns what to keep in sight."""
     film = decoders.film(result)
-    corners = film.footprints.corners[film.event.valid.any(axis=0)][..., :2]
+    corners = film.footprints.outlines[film.event.valid.any(axis=0)][..., :2]
     view = {"facecolor": "0.82", "linewidth": 0, "antialiased": False, "rasterized": True}
     ax.add_collection(PolyCollection(corners, label="in view", zorder=0, **view))  # type: ignore[arg-type]
-    ax.plot(0, 0, "+", color="0.25", label="nadir")
-    if film.event.heading is not None:
-        turn = np.deg2rad(film.event.heading)
+    ax.plot(0, 0, "+", color="0.25", label=origin_name(film.event.camera))
+    if (heading := 90.0 if film.event.camera.site else film.event.heading) is not None:
+        turn = np.deg2rad(heading)
         north = 0.06 * np.array([np.cos(turn), np.sin(turn)])
         tail, tip = (tuple(0.1 + sign * north) for sign in (-1, 1))
         arrow = {"arrowstyle": "<-"}

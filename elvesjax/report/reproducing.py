@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from elvesjax.instrument.presets import PRESETS
 from elvesjax.results.commands import as_argument, as_flags, shell_line
 from elvesjax.results.result import Result
 
@@ -29,6 +30,8 @@ def recipe(result: Result, flags: Sequence[str] | None = None, matched: bool = F
 def _known_flags(result: Result) -> tuple[str, ...]:
     """Those that a result from Python, or from an earlier release, still shows."""
     options = {"frames": result.frames, "method": result.method, "seed": result.seed}
+    if result.event and result.event.camera.site and result.event.camera.name in PRESETS:
+        options |= {"camera": result.event.camera.name}  # which a telescope's file does not name
     if result.draws:
         options |= {"assume": result.assume}
         options |= {"current": result.current} if result.current != "none" else {}

@@ -8,11 +8,11 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
 from elvesjax.detection.film import Film
+from elvesjax.instrument.hexagons import outlines
 from elvesjax.report.frames import (
     PARTS,
     RESIDUAL_RANGE,
     pictures,
-    pixel_corners,
     telling_moment,
     top_of_film,
 )
@@ -48,13 +48,14 @@ def slider_data(film: Film) -> dict[str, Any]:
                 "codes": as_base64(codes.tobytes()),
             }
         )
-    corners = pixel_corners(camera)[:, :, ::2]
+    corners = outlines(camera)
     corners = corners - corners.min(axis=(0, 1, 2))
-    boxes = np.rint(corners * _SIDE / corners.max()).astype("<u2")
+    points = np.rint(corners * _SIDE / corners.max()).astype("<u2")
     return {
         "panels": panels,
-        "boxes": as_base64(boxes.tobytes()),  # left, bottom, right and top of each pixel
-        "size": boxes.max(axis=(0, 1, 2)).tolist(),
+        "outlines": as_base64(points.tobytes()),  # x and y of each corner of each pixel
+        "corners": points.shape[2],
+        "size": points.max(axis=(0, 1, 2)).tolist(),
         "steps": -(-count // group),
         "start": telling_moment(film.signal()) // group,
         "group": group,

@@ -12,6 +12,7 @@ from matplotlib.colors import Normalize
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from elvesjax.detection.film import Part
+from elvesjax.instrument.camera import Camera
 
 # Okabe and Ito's palette.
 BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"
@@ -32,6 +33,11 @@ def axes_or_new(ax: Any, size: tuple[float, float] = (5.4, 4.2), columns: int = 
     from matplotlib import pyplot  # only here, so that a report opens no window
 
     return pyplot.subplots(ncols=columns, figsize=size, layout=roomy_layout())[1]
+
+
+def origin_name(camera: Camera) -> str:
+    """What a map calls the point x = y = 0."""
+    return "camera" if camera.site else "nadir"
 
 
 def label_of(array: xr.DataArray) -> str:
@@ -56,13 +62,13 @@ def add_colour_bar(ax: Axes, picture: ScalarMappable, label: str) -> None:
 
 def draw_pixels(
     ax: Axes,
-    corners: Float[np.ndarray, "x y 4 2"],
+    corners: Float[np.ndarray, "x y corner 2"],
     values: Float[np.ndarray, "x y"],
     colours: dict[str, Any],
 ) -> PolyCollection:
     """Fill each pixel's own outline, and leave grey what lies between and what is NaN."""
     pixels = PolyCollection(
-        corners.reshape(-1, 4, 2),  # type: ignore[arg-type]
+        corners.reshape(-1, *corners.shape[2:]),  # type: ignore[arg-type]
         array=values.ravel(),
         linewidths=0,
         antialiased=False,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from elvesjax.instrument.camera import Camera
-from elvesjax.results.overview import listed, pulse_gaps, pulses_in, pulses_in_words
+from elvesjax.results.overview import listed, percent, pulse_gaps, pulses_in, pulses_in_words
 from elvesjax.results.result import Result
 from elvesjax.results.summary import Estimate, table_row
 
@@ -22,6 +22,8 @@ VERDICTS = {
 }
 _FITS = "The model explains the recorded light within the errors that it allows for."
 _METHODS = {
+    "auto": f"{_FITS} The intervals come from sequential Monte Carlo on the pixels' pooled light "
+    "curves, and were not widened afterwards.",
     "abc": "Summaries of the recorded light were compared with simulated ones, so the intervals "
     "may be wider than the data allow.",
     "npe": "The neural network alone gave this answer. The default method, auto, checks that the "
@@ -35,6 +37,10 @@ _LIMITS = {
     "flight": "The intervals include the uncertainty of the camera and of the glow, as far as the "
     "prior at the end of this page does.",
 }
+_TRIED = (
+    "elvesjax was validated on model events. One recorded elve has been reconstructed, from the "
+    "ground, with no stroke to check it by."
+)
 _CAUSES = {
     "counting": ("noise, blur, gains and glow", "--flat-field"),
     "pointing": ("the camera's tilt", "elvesjax calibrate"),
@@ -42,7 +48,7 @@ _CAUSES = {
     "heading": ("the camera's turn about the vertical", "elvesjax calibrate"),
     "clock": ("where the camera was along its track", "elvesjax match"),
 }
-# What a stroke's place can change.
+# What a stroke's place and type can change.
 UPDATED = (
     "latitude",
     "longitude",
@@ -50,6 +56,7 @@ UPDATED = (
     "y0",
     "h0",
     "he",
+    "alpha0",
     "peak_current",
     "h_prime",
     "tilt_x",
@@ -111,13 +118,20 @@ def answer(result: Result) -> list[str]:
         sentences += [text.format(**said).replace(" = ", "\xa0=\xa0") for text in islice(known, 1)]
     sentences += pulses_in_words(json.loads(result.to_json()))
     about = result.diagnostics
-    if stroke := about.get("stroke"):
+    if (chance := about.get("ground_stroke_probability")) is not None:
         sentences.append(
-            f"All this uses the place of its stroke, which was {_when(stroke['utc'])}."
+            f"The probability that it was an upright stroke to the ground is {percent(chance)}."
         )
+    if stroke := about.get("stroke"):
+        used = "place and the type" if stroke.get("type_used") else "place"
+        sentences.append(f"This uses the {used} of its stroke, which was {_when(stroke['utc'])}.")
     elif "utc" in about:
         clock = "calibrated" if about.get("clock_offset") else "recording's"
-        sentences.append(f"By the {clock} clock it was {_when(about['utc'])}.")
+        seconds = (about.get("utc_sd_us") or 0) / 1e6
+        when = _when(about["utc"])
+        if seconds >= 1:  # its fraction of a second then says nothing
+            when = f"{_when(about['utc'].partition('.')[0])}, give or take {seconds:.0f}\xa0s"
+        sentences.append(f"By the {clock} clock it was {when}.")
     return sentences
 
 
@@ -127,13 +141,15 @@ def trust(result: Result) -> list[str]:
     if result.status != "ok" or not result.draws:
         return reason
     summary = result.summary()
-    how = _METHODS.get(result.method, _FITS)
+    # Results of earlier releases come from another sampler, which may have widened them.
+    pooled = result.diagnostics.get("likelihood") == "pooled_gaussian"
+    how = _METHODS.get(result.method, _FITS) if pooled or result.method != "auto" else _FITS
     left_open = [name for name in summary if name in summary.unconstrained - summary.hidden]
     unknown = ""
     if left_open:
         unknown = f"The data do not constrain {listed(left_open)}. Do not quote "
         unknown += "it as measured." if len(left_open) == 1 else "those as measured."
-    limits = f"{_LIMITS[result.assume]} elvesjax was validated on model events only."
+    limits = f"{_LIMITS[result.assume]} {_TRIED}"
     return list(filter(None, [*reason, how, unknown, limits]))
 
 
@@ -154,6 +170,13 @@ def pulse_rows(result: Result) -> list[tuple[str, ...]]:
     ]
 
 
+def pulse_chances(result: Result) -> list[tuple[str, str, str]]:
+    """Each number of pulses, with its probability from the data and before them."""
+    chances, prior = (result.diagnostics.get(f"pulse_{n}", ()) for n in ("probabilities", "prior"))
+    pairs = enumerate(zip(chances, prior, strict=False), 1)
+    return [(str(count), percent(after), percent(before)) for count, (after, before) in pairs]
+
+
 def budget(result: Result) -> list[tuple[str, str, str, str]]:
     """Each cause of the location's σ, the largest first: its km, its meaning and its cure."""
     parts = sorted((result.error_budget or {}).items(), key=lambda part: -part[1])
@@ -166,7 +189,11 @@ def changes(first: Result, updated: Result) -> list[tuple[str, str, str]]:
     """What the stroke did to each parameter that it can change."""
     before, after = first.summary(), updated.summary()
     names = (name for name in UPDATED if name in before and before[name]["sd"])
-    return [(name, quote(name, before[name]), quote(name, after[name])) for name in names]
+    rows = [(name, quote(name, before[name]), quote(name, after[name])) for name in names]
+    old, new = (each.diagnostics.get("ground_stroke_probability") for each in (first, updated))
+    if old is not None and new is not None:
+        rows.append(("ground stroke", percent(old), percent(new)))
+    return rows
 
 
 def flat(diagnostics: Mapping[str, Any], prefix: str = "") -> dict[str, str]:

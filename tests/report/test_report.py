@@ -11,13 +11,15 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path
 from PIL import Image
 
-from elvesjax import decoders, load_result, match, plots
+from elvesjax import decoders, load_camera, load_result, match, plots
 from elvesjax.cli.main import main
 from elvesjax.detection.film import Film
 from elvesjax.parameters.elve import Parameters
+from elvesjax.recording.event import Event
 from elvesjax.report.land import outlines
 from elvesjax.report.night import night_plates
 from elvesjax.report.rings import echo_gap, rings_csv
+from elvesjax.report.slider import slider_data
 from elvesjax.results.geolocation import geolocate
 from elvesjax.strokes.strokes import make_strokes
 from tests.example_results import made_up_result, made_up_waveform
@@ -103,6 +105,30 @@ def test_noise_alone_has_no_rings(result):
     film = Film(replace(result.event, excess=noise), 10, 20, 5, 90)
     assert decoders.rings(film).ring.size == 0
     assert "no ring" in plots.rings(film, ax=Figure().subplots(2, 2))[0].texts[0].get_text()
+
+
+def test_a_flash_is_shown_apart_and_taken_off_the_data(result):
+    flown = replace(result, assume="flight", diagnostics={"other_light": 1.0})
+    assert decoders.film(flown).other_light is None
+    spot = np.exp(-np.sum((np.indices((48, 48)) - 30) ** 2, axis=0) / 100)
+    flash = 8 * np.linspace(0.5, 1, 128)[:, None, None] * spot
+    event = replace(result.event, excess=result.event.excess + flash * result.event.valid)
+    film = decoders.film(replace(flown, event=event))
+    assert film.other_light[:, 30, 30].mean() == pytest.approx(6, abs=0.5)
+    assert film.signal("residual")[:, 30, 30].mean() == pytest.approx(0, abs=0.5)
+    assert all(ax.has_data() for ax in plots.other_light(film, ax=Figure().subplots(1, 2)))
+
+
+def test_a_camera_on_the_ground_has_hexagons_and_a_map_about_its_site(result):
+    camera = load_camera("auger-4-4")
+    cube, image = np.ones((40, *camera.shape), np.float32), np.ones(camera.shape)
+    event = Event(cube, cube, cube > 0, image, image, image, 1.0, "subtracted", camera, (0, 40))
+    draws = {**result.draws, "x0": result.draws["x0"] + 500}
+    seen = geolocate(replace(result, event=event, model=cube, draws=draws, assume="flight"))
+    assert slider_data(decoders.film(seen))["corners"] == 6
+    ax = plots.event_map(seen, ax=Figure().subplots())
+    (site,) = (line.get_xydata()[0] for line in ax.lines if line.get_label() == "camera")
+    assert site == pytest.approx([camera.site.longitude, camera.site.latitude], abs=1e-3)
 
 
 def test_a_night_is_drawn_from_its_sound_events_and_their_updates():

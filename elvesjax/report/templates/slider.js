@@ -2,8 +2,16 @@
 const film = JSON.parse(document.getElementById("film").textContent);
 const [slider, moment, play] = ["frame", "moment", "play"].map((id) => document.getElementById(id));
 const bytes = (text) => Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
-const boxes = new Uint16Array(bytes(film.boxes).buffer);
-const pixels = boxes.length / 4;
+const points = new Uint16Array(bytes(film.outlines).buffer);
+const pixels = points.length / 2 / film.corners;
+const outlines = Array.from({ length: pixels }, (_, pixel) => {
+  const path = new Path2D();
+  for (let corner = pixel * film.corners; corner < (pixel + 1) * film.corners; corner++) {
+    path.lineTo(points[2 * corner], film.size[1] - points[2 * corner + 1]);
+  }
+  path.closePath();
+  return path;
+});
 const panels = film.panels.map((panel) => ({
   colours: panel.colours,
   codes: bytes(panel.codes),
@@ -17,9 +25,9 @@ function show() {
     context.fillStyle = colours[colours.length - 1];
     context.fillRect(0, 0, width, height);
     for (let pixel = 0; pixel < pixels; pixel++) {
-      const [left, bottom, right, top] = boxes.subarray(4 * pixel, 4 * pixel + 4);
-      context.fillStyle = colours[codes[step * pixels + pixel]];
-      context.fillRect(left, height - top, right - left, top - bottom);
+      context.fillStyle = context.strokeStyle = colours[codes[step * pixels + pixel]];
+      context.fill(outlines[pixel]);
+      if (film.corners > 4) context.stroke(outlines[pixel]); // slanted edges would leave seams
     }
   }
   const first = film.frames[0] + step * film.group;
