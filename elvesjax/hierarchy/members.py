@@ -129,9 +129,11 @@ def _member(result: Result, name: str) -> Member | str:
         heights = Heights(_height_bins(draws["h0"]), _height_prior(prior["h0"]))
     if {"x0", "y0"} <= draws.keys():
         distance = float(np.median(np.hypot(draws["x0"], draws["y0"])))
-    event, he = result.event, _quantity(prior["he"], draws["he"])
-    background = event and float(np.median(event.background[event.valid.any(axis=0)]))
-    pulses, camera = _pulse_likelihoods(result), event and event.camera.name
+    he, pulses = _quantity(prior["he"], draws["he"]), _pulse_likelihoods(result)
+    background = camera = None
+    if (event := result.event) is not None:
+        background = float(np.median(event.background[event.valid.any(axis=0)]))
+        camera = event.camera.name
     return Member(name, result.assume, he, current, heights, pulses, distance, background, camera)
 
 
