@@ -1,8 +1,8 @@
-"""Today's code against release a5bbc95: speed, memory and agreement, from one run.
+"""Today's code against the last release: speed, memory and agreement, from one run.
 
     python -m benchmarks.release EVENTS [--old FOLDER] [--rows auto=8 free=4 command cubes ...]
 
-EVENTS is a folder that `benchmarks.make_events` has filled. A row is auto, free, abc, nuts,
+EVENTS is a folder that `benchmarks.make_events` has filled. A row is auto, free, flight, abc, nuts,
 kinematic, npe, command or cubes, with a number of events (of later runs, for command) if you wish.
 Events come from the zones in turn. Those of `free` have a second, weaker pulse 75 µs later.
 
@@ -28,18 +28,20 @@ from elvesjax.instrument.counting import record
 from elvesjax.instrument.presets import MINI_EUSO
 from elvesjax.utils.progress import progress
 
-RELEASE = "a5bbc95"
+RELEASE = "6f5ae54"
 TODAY = Path(__file__).resolve().parents[1]
 METHODS = {
     "auto": "`auto`, one pulse",
     "free": "`auto`, ending in the free current",
+    "flight": "`auto`, under `flight`",
     "abc": "`abc`",
     "nuts": "`nuts`",
     "kinematic": "`kinematic`",
     "npe": "`npe`",
 }
-COUNTS = {"auto": 4, "free": 1, "abc": 1, "nuts": 1, "kinematic": 4, "npe": 4}
+COUNTS = {"auto": 4, "free": 1, "flight": 4, "abc": 1, "nuts": 1, "kinematic": 4, "npe": 4}
 COUNTS |= {"command": 1, "cubes": 1}
+_OF_AUTO = ("free", "flight")  # rows that end in the free current
 _ECHO_FRAMES, _ECHO_POWER = 30, 0.6
 _MAXRSS_BYTES = 1 if sys.platform == "darwin" else 1024
 
@@ -92,14 +94,15 @@ def job_for(row: str, number: int, events: Path, first: int, scratch: Path) -> d
     if row == "free":
         signal[_ECHO_FRAMES:] += _ECHO_POWER * signal[:-_ECHO_FRAMES]
     np.save(path := scratch / f"{row}_{name}.npy", record(signal, background, MINI_EUSO, number))
-    return {"path": str(path), "seed": number, "method": "auto" if row == "free" else row}
+    job = {"path": str(path), "seed": number, "method": "auto" if row in _OF_AUTO else row}
+    return job | {"assume": "flight" if row == "flight" else "ideal"}
 
 
 def comparable(row: str, old: dict, new: dict) -> bool:
     """Whether both releases fitted the current that the row names."""
     currents = {old["current"], new["current"]}
     answered = bool(old["parameters"] and new["parameters"])
-    return answered and len(currents) == 1 and ("free" in currents) == (row == "free")
+    return answered and len(currents) == 1 and ("free" in currents) == (row in _OF_AUTO)
 
 
 def speed_line(title: str, count: object, seconds: list, unit: str = "s") -> str:

@@ -7,6 +7,8 @@ what both releases have.
 import json
 import sys
 import time
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 import jax
@@ -14,7 +16,6 @@ import numpy as np
 
 import elvesjax
 from elvesjax.cli.cache import keep_compiled_code
-from elvesjax.forward.batch import over_devices
 
 CAMERA = elvesjax.load_camera("mini-euso")
 _BATCH = 16
@@ -28,6 +29,8 @@ def reconstructed(path: str, seed: int, **settings: str) -> dict:
 
 def cubes() -> dict:
     """The least time for a cube in a batch of elves like the paper's, with a thin layer."""
+    folder = "forward" if find_spec("elvesjax.forward") else "simulate"
+    over_devices = import_module(f"elvesjax.{folder}.batch").over_devices
     elves = np.tile(np.array(elvesjax.Parameters()[:-1], np.float32), (_BATCH, 1))
     elves[:, 0] += np.linspace(-50, 50, _BATCH)
     batched = over_devices(lambda row: elvesjax.expected_signal(elvesjax.Parameters(*row), CAMERA))

@@ -16,8 +16,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from elvesjax.instrument.camera import Camera
 from elvesjax.instrument.pixel_index import PixelIndex, index_pixels
+from elvesjax.model.alignment import Alignment
 from elvesjax.model.posterior import PooledModel, Posterior
-from elvesjax.model.summaries import Alignment
 from elvesjax.parameters.elve import Parameters
 from elvesjax.parts.discrepancy import Patterns, patterns
 from elvesjax.parts.part import Values, pytree

@@ -49,9 +49,9 @@ def answer(
     about |= {"valleys": len(fit.valleys), "other_light": float(posterior.summaries.diffuse.max())}
     about |= ring_causes(posterior, draws, pulses, derived)
     if (strokes := GroundStrokes.of(model.prior)) is not None:
-        about["ground_stroke_probability"] = strokes.probability(
-            draws["h0"], draws["alpha0"]
-        ).mean()
+        real = np.clip(1 - draws.get("linearity", 1.0), 0, 1)
+        chances = real * strokes.probability(draws["h0"], draws["alpha0"])
+        about["ground_stroke_probability"] = chances.mean()
     waveform = None
     if len(model.waveform.pulse_prior) > 1:
         waveform, draws["t0"], of_pulses = recovered_train(posterior, draws, pulses, derived)

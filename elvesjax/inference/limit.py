@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from elvesjax.model import presets
+from elvesjax.model.alignment import as_curves
 from elvesjax.model.model import Model
-from elvesjax.model.summaries import as_curves
 from elvesjax.parameters.declarations import DECLARATIONS
 from elvesjax.parameters.elve import Parameters
 from elvesjax.physics.current import GAUSSIAN_PULSE, Current

@@ -7,8 +7,8 @@ from jaxtyping import Float
 
 from elvesjax.inference.gains import gain_scatter
 from elvesjax.inference.noise import noise_diagnostics
+from elvesjax.model.alignment import Bins, as_curves
 from elvesjax.model.posterior import Posterior
-from elvesjax.model.summaries import Bins, as_curves
 
 _SIGNIFICANT = 5.0  # σ
 _NEGLIGIBLE = 5.0  # times the quick integral's error, as a share of the signal

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import digamma
 
+from elvesjax.model.alignment import Bins, as_curves
 from elvesjax.model.posterior import Posterior
-from elvesjax.model.summaries import Bins, as_curves
 
 Values = Float[np.ndarray, " value"]
 

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 from scipy.ndimage import gaussian_filter1d
 
 from elvesjax.errors import ElvesError
-from elvesjax.model.summaries import as_curves
+from elvesjax.model.alignment import as_curves
 from elvesjax.recording.event import Event
 
 _SMOOTHING = 7.5  # µs

@@ -98,12 +98,11 @@ def recovered_train(
         np.resize(likeliest[:: max(len(likeliest) // _WAVEFORMS, 1)], _WAVEFORMS),
         posterior.summaries.lags,
     )
-    origin = np.median(own_times[:, strongest])
     edges = np.linspace(lags[0], lags[-1], _TIMES + 1) - np.median(
         derived.delay[likeliest] - after[:, 0]
     )
     chosen = {name: draws[name][rows] for name in waveform.names} | {"pulses": counts[rows]}
-    since = edges + origin - times[rows, :1]
+    since = edges + times[rows, strongest, None] - times[rows, :1]
     power = np.maximum(np.diff(on_host(_emitted_energy(*in_float32((waveform, chosen, since))))), 0)
     power /= power.sum(axis=1, keepdims=True) + 1e-30
     diagnostics = {

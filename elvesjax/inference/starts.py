@@ -63,7 +63,7 @@ def ring_start(posterior: Posterior) -> Start:
 
 
 def pattern_starts(posterior: Posterior, start: Start) -> list[list[Start]]:
-    """Other dipoles and glows, in families: for each law, upright and tilted."""
+    """Other dipoles and glows, in families: for each law, upright and tilted. Real air leads."""
     move, has_laws = posterior.coordinates.moved, "linearity" in posterior.coordinates.names
     families = []
     for glows in (_GLOWS[:2], _GLOWS[2:]) if has_laws else (({},),):

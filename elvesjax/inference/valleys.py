@@ -1,6 +1,7 @@
 """Find every valley of the posterior that may hold some of its mass."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from elvesjax.samplers.levenberg_marquardt import (
     levenberg_marquardt,
 )
 
-_ROUGH, _FINE = FitSettings(iterations=6, tolerance=1.5), FitSettings(iterations=15, tolerance=0.2)
+_ROUGH, _FINE = FitSettings(iterations=6, tolerance=1.5), FitSettings(iterations=25, tolerance=0.2)
 _ROUNDS = 4
 _WORTHWHILE = 8.0  # nats that a round must gain for another to follow
 _BEHIND, _MOST = 14.0, 8  # nats by which a valley's mass may trail; valleys that are kept
@@ -43,25 +44,25 @@ def _best_of_each(
         )
     ends = np.cumsum([len(family) for family in families])
     picks = [rows[heights[rows].argmax()] for rows in np.split(np.arange(ends[-1]), ends[:-1])]
-    ranked = [(float(heights[pick]), Start(points[pick], pulses[pick])) for pick in picks]
-    return sorted(ranked, key=lambda each: -each[0])
+    return [(float(heights[pick]), Start(points[pick], pulses[pick])) for pick in picks]
 
 
 def _climbed(
-    posterior: Posterior, starts: Sequence[Start], known: list[Linearised]
+    posterior: Posterior, starts: Sequence[Start], usual: Sequence[Start], known: list[Linearised]
 ) -> list[Linearised]:
-    """The `known` valleys, and those that these starts lead to."""
+    """The `known` valleys, and those that the starts lead to.
+
+    A start that falls far behind is dropped early. Two kinds climb to their end however slowly: the
+    best of the `usual` ones, and the best with a pulse fewer, which has to find its one shape.
+    """
     best = max((each.log_density for each in known), default=-np.inf)
-    rough = levenberg_marquardt(posterior, *_arrays(starts), _ROUGH, best)
+    rough = levenberg_marquardt(posterior, *_arrays([*usual, *starts]), _ROUGH, best)
     hopeful = distinct([*known, *rough], 3 * _BEHIND)[:_MOST]
-    new = [each for each in hopeful if not any(each is other for other in known)]
-    # A simpler train has to find its one shape, which takes longer than adding a pulse does.
     fewer = [each for each in rough if each.label == hopeful[0].label - 1]
-    if fewer:
-        known = [*known, *polished(posterior, [max(fewer, key=lambda each: each.log_density)])]
-    if new:
-        new = polished(posterior, new)
-    return distinct([*known, *new], _BEHIND)[:_MOST]
+    spared = [max(own, key=lambda e: e.log_density) for own in (rough[: len(usual)], fewer) if own]
+    new = [each for each in hopeful if not any(each is other for other in (*known, *spared))]
+    found = [polished(posterior, own) for own in (new, *([each] for each in spared)) if own]
+    return distinct([*known, *chain(*found)], _BEHIND)[:_MOST]
 
 
 def polished(posterior: Posterior, valleys: Sequence[Linearised]) -> list[Linearised]:
@@ -78,21 +79,22 @@ def find_valleys(
     Each round tries other waveforms, echoes, dipoles and glows around the best valley so far.
     """
     start = waveform_starts(posterior, ring_start(posterior), own_shape=False)[0]
-    _, start = _best_of_each(posterior, pattern_starts(posterior, start), None)[0]
-    starts = waveform_starts(posterior, start, own_shape=False)
+    tried = _best_of_each(posterior, pattern_starts(posterior, start), None)
+    upright, start = tried[0][1], max(tried, key=lambda each: each[0])[1]
+    usual = waveform_starts(posterior, upright, own_shape=False)
+    starts = [] if start is upright else waveform_starts(posterior, start, own_shape=False)[:3]
     for guess in guesses:
         own = {name: value for name, value in guess.items() if name not in ("t0", "peak", "pulses")}
         guessed = Start(posterior.coordinates.moved(start.point, **own), 1)
         starts += waveform_starts(posterior, guessed, own_shape=True)[:1]
-    valleys = _climbed(posterior, starts, [])
+    valleys = _climbed(posterior, starts, usual, [])
     for _ in range(_ROUNDS):
         best = valleys[0]
         start = Start(best.point, best.label)
-        starts = [
-            each for _, each in _best_of_each(posterior, pattern_starts(posterior, start), best)
-        ]
+        tried = _best_of_each(posterior, pattern_starts(posterior, start), best)
+        upright, *starts = (each for _, each in tried)
         starts += waveform_starts(posterior, start, own_shape=True) + opposite(posterior, best)
-        valleys = _climbed(posterior, starts, valleys)
+        valleys = _climbed(posterior, starts, [upright], valleys)
         if valleys[0].log_mass < best.log_mass + _WORTHWHILE:
             break
     return valleys

@@ -21,16 +21,19 @@ from scipy.special import gammaln
 
 from elvesjax.model.model import Model
 from elvesjax.model.summaries import Summaries
-from elvesjax.parts.discrepancy import NONE, Range, patterns
+from elvesjax.parts.discrepancy import NONE, Discrepancy, Patterns, Range, patterns
 
 Square = Float[np.ndarray, "mode mode"]
 
 _ROWS = 44  # of a pool's 64 lags: the kernel has damped the higher frequencies
 _DAMPED = 0.2  # eigenvalue of the noise's correlation, below which a direction is left out
 _MODES = 128  # of the errors in timing and shape
-# µs. Half of the quick integral's error is as smooth as a pool's own curve. The other half is finer,
-# as is any structure of the glow within a pixel.
+# µs. Half of the quick integral's error is as smooth as a pool's own curve. The other half is
+# finer, as is any structure of the glow within a pixel.
 _QUADRATURE_TIME = 8.0
+_FAINTEST = (
+    0.02  # of a pool's peak: the light that the waveform's errors may add where there is none
+)
 _SOFTENING = 5.0  # σ; a pool's gain is compared in its logarithm where the light is above this
 _COARSE, _FINE = 2.2, 1.5  # ratios between neighbouring sizes a, and b
 
@@ -171,59 +174,61 @@ def _whitening(
     return rows, -np.log(np.diagonal(root, axis1=1, axis2=2)).sum()
 
 
-def likelihood_of(model: Model, summaries: Summaries) -> Likelihood:
-    """All that does not depend on the parameters. It is worked out once, before any fit."""
-    errors, shares, template = model.discrepancy, summaries.shares, summaries.template
-    of_pixels = patterns(
-        model.camera.shape,
-        np.linalg.norm(summaries.geometry.place, axis=1),
-        summaries.geometry.passage,
-    )
-    own = of_pixels._make(shares @ each for each in of_pixels)
-    whitening, log_volume = _whitening(summaries, errors.quadrature, own.smear)
-    sizes = np.einsum("kl,kl->k", whitening[:, 0], template)
+def _gain_mixture(
+    model: Model, shares: np.ndarray, own: Patterns, sizes: np.ndarray
+) -> ScaleMixture:
+    """For pools of these `sizes` in σ, whose light has these `shares` from each pixel."""
+    errors, readout = model.discrepancy, model.readout
 
-    def gain_covariance(modes: np.ndarray, pixel_sd: Any = 0.0) -> Square:
+    def covariance(modes: np.ndarray, pixel_sd: Any = 0.0) -> Square:
         independent = np.sum((shares * pixel_sd) ** 2, axis=1)
         modes = modes - np.average(modes, axis=0, weights=sizes + 1e-9)  # the peak has their mean
         return np.outer(sizes, sizes) * (modes @ modes.T + np.diag(independent))
 
-    shared = shares @ model.readout.shared_gains(model.camera.shape)
-    stated = gain_covariance(
-        np.hstack([errors.sensitivity * own.sensitivity, shared]), model.readout.gain_sd[:, 0]
-    )
-    gains = ScaleMixture.of(
-        np.eye(len(sizes)) + stated,
-        gain_covariance(own.tubes, 1.0),
-        errors.gains,
-        gain_covariance(own.glow),
-        errors.glow,
-    )
+    smooth = errors.sensitivity * own.sensitivity, shares @ readout.shared_gains(model.camera.shape)
+    stated = np.eye(len(sizes)) + covariance(np.hstack(smooth), readout.gain_sd[:, 0])
+    of_pixels = covariance(own.tubes, 1.0)
+    return ScaleMixture.of(stated, of_pixels, errors.gains, covariance(own.glow), errors.glow)
 
-    rows = whitening[:, 1:].astype(np.float32)
+
+def _shape_mixture(
+    errors: Discrepancy, summaries: Summaries, own: Patterns, rows: np.ndarray
+) -> tuple[np.ndarray, ScaleMixture]:
+    """The leading modes of timing and shape in these whitened `rows`, and their prior."""
     basis, covariances = np.zeros((1, rows[..., 0].size)), [np.zeros((1, 1))] * 2
     if (errors.timing, errors.waveform) != (NONE, NONE):
-        curves = (
-            template + 0.02 * template.max(axis=1, keepdims=True) * (summaries.exposure.sum(axis=0))
-        ).astype(np.float32)
-        families = (
-            errors.timing_modes(own, template.astype(np.float32), summaries.lags),
-            errors.waveform_modes(curves, summaries.lags),
-        )
-        timing, waveform = (
-            (each.astype(np.float32).swapaxes(0, 1) @ rows.mT).swapaxes(0, 1).reshape(len(each), -1)
-            for each in families
-        )
+        template, lags = summaries.template.astype("f4"), summaries.lags
+        floor = _FAINTEST * template.max(axis=1, keepdims=True) * summaries.exposure.sum(axis=0)
+
+        def whitened(modes: np.ndarray) -> np.ndarray:
+            return (
+                (modes.astype("f4").swapaxes(0, 1) @ rows.mT).swapaxes(0, 1).reshape(len(modes), -1)
+            )
+
+        timing = whitened(errors.timing_modes(own, template, lags))
+        waveform = whitened(errors.waveform_modes(template + floor, lags))
         stacked = np.vstack([errors.timing[1] * timing, errors.waveform[1] * waveform])
         variances, axes = np.linalg.eigh((stacked @ stacked.T).astype(float))
         variances, axes = variances[::-1][:_MODES], axes[:, ::-1][:, :_MODES]
         kept = variances > 1e-5 * variances[0]
         basis = np.zeros((_MODES, stacked.shape[1]))
         basis[: kept.sum()] = np.linalg.qr((axes[:, kept].T @ stacked).T)[0].T
-        covariances = [(own := basis @ each.T) @ own.T for each in (timing, waveform)]
-    shapes = ScaleMixture.of(
-        np.eye(len(basis)), covariances[0], errors.timing, covariances[1], errors.waveform
+        covariances = [(amounts := basis @ each.T) @ amounts.T for each in (timing, waveform)]
+    first, second = covariances
+    return basis, ScaleMixture.of(np.eye(len(basis)), first, errors.timing, second, errors.waveform)
+
+
+def likelihood_of(model: Model, summaries: Summaries) -> Likelihood:
+    """All that does not depend on the parameters. It is worked out once, before any fit."""
+    errors, geometry = model.discrepancy, summaries.geometry
+    of_pixels = patterns(
+        model.camera.shape, np.linalg.norm(geometry.place, axis=1), geometry.passage
     )
+    own = of_pixels._make(summaries.shares @ each for each in of_pixels)
+    whitening, log_volume = _whitening(summaries, errors.quadrature, own.smear)
+    sizes = np.einsum("kl,kl->k", whitening[:, 0], summaries.template)
+    gains = _gain_mixture(model, summaries.shares, own, sizes)
+    basis, shapes = _shape_mixture(errors, summaries, own, whitening[:, 1:].astype("f4"))
 
     used = int(np.sum(whitening.any(axis=-1)))
     freedom = max(used - np.count_nonzero(sizes) - int(basis.any(axis=1).sum()), 0)

@@ -178,8 +178,8 @@ class Model:
         log_factor = -(lit.height_pull**2) / 2 - jnp.log(lit.height_sd)
         if strokes is None:
             return log_factor
-        log_factor += strokes.log_echo_factor(values["reflection"], lit.real, jnp)
-        return log_factor + strokes.log_factor(values["h0"], values["alpha0"], jnp)
+        source = (values[name] for name in ("h0", "alpha0", "reflection"))
+        return log_factor + strokes.log_coupling(*source, lit.real, jnp)  # type: ignore[call-arg]
 
     def completed(self, quantities: Values) -> dict[str, Any]:
         """The `values` for one draw of the prior's own quantities, such as `distance`."""

@@ -11,10 +11,11 @@ from jaxtyping import Array, Float, Int
 
 from elvesjax.detection.ring import Ring
 from elvesjax.forward.spectral import Spectrum, frequencies, to_curves, transfer_function
+from elvesjax.model.alignment import KERNEL, LAGS, Bins
 from elvesjax.model.coordinates import Coordinates, Point, coordinates_for
 from elvesjax.model.likelihood import Likelihood, likelihood_of
 from elvesjax.model.model import Model
-from elvesjax.model.summaries import KERNEL, LAGS, Bins, Summaries, summarise
+from elvesjax.model.summaries import Summaries, summarise
 from elvesjax.parameters.declarations import DECLARATIONS
 from elvesjax.parts.optics import Pixels
 from elvesjax.parts.part import pytree

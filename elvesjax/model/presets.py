@@ -40,7 +40,7 @@ _SLANTED_QUADRATURE = 0.025
 # Without a discrepancy the pools must be smaller. With 3 nodes each and one more, both fill whole
 # vectors of 16.
 _IDEAL_POOLS, _FLIGHT_POOLS = 53, 37
-_ANY_WAVEFORM = (0.015, 1.0)
+_ANY_WAVEFORM, _REAL_WAVEFORM = (0.015, 1.0), (0.06, 1.0)
 _MODULE_SHARE = 0.55  # σ of the gain that a module of TUS shares, over a channel's own
 _BASELINE_SD = 1.0  # of a page's baseline, over the noise of one frame
 _BACKGROUND_MARGIN = 2.0  # on a background's standard error, as the elve's tails can bias it
@@ -55,7 +55,7 @@ def ideal(camera: Camera, frames: int = 128, current: Current | None = GAUSSIAN_
 
 def flight(camera: Camera, frames: int = 128, current: Current | None = None) -> Model:
     """Real air and other light, through a camera whose pose and blur are uncertain."""
-    errors = _REAL if current else replace(_REAL, waveform=_ANY_WAVEFORM)
+    errors = _REAL if current else replace(_REAL, waveform=_REAL_WAVEFORM)
     if is_slanted(camera):  # the delays within a pixel are then far from Gaussian
         errors = replace(errors, quadrature=_SLANTED_QUADRATURE)
     if camera.site is None:

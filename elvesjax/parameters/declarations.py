@@ -131,6 +131,15 @@ DECLARATIONS = {
     "afterglow": Declaration(
         "decay time of the air's light near the source", "µs", 0, 40, "glow",
         prior=_uniform(1, 12), scale=4, reported=False),
+    "echo_gain": Declaration(
+        "ln of the echo's light over the law's", "", -5, 5, "glow",
+        prior=_normal(0, 0.3), scale=1.5, reported=False),
+    "echo_slope": Declaration(
+        "the same, in proportion to range", "", -5, 5, "glow",
+        prior=_normal(0, 0.4), scale=2, reported=False),
+    "echo_delay": Declaration(
+        "delay of the echo's light behind the law's", "µs", -20, 20, "glow",
+        prior=_normal(0, 1.2), scale=6, reported=False),
     "law_error": Declaration(
         "error of the glow law's current, in its σ", "", -6, 6, "glow",
         prior=_normal(0, 1), scale=3, reported=False),

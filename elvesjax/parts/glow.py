@@ -4,6 +4,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from elvesjax.forward.rays import PerRay, Ray, Scene
@@ -41,6 +42,7 @@ _SATURATED, _DURATION_INCIDENCE = (
     0.6,
     0.4,
 )  # cos(incidence): at 100 km, and where durations are stated
+_ECHO = np.array([[0.0], [1.0]])  # along the paths
 _RANGE_SCALE = 80.0  # km over which the law's delay may drift from the true one
 
 
@@ -137,6 +139,11 @@ class _AirEffect(NamedTuple):
         phase = beyond / _RANGE_SCALE
         drift = air["delay_slope"] * phase + air["delay_bend"] / (1 + phase**2 / 2)
         drift += air["delay_ripple"] * phase / (1 + phase**2)
+        # The echo meets air that the pulse has disturbed, and interferes with the pulse's tail.
+        log_light += _ECHO * (
+            air["echo_gain"] + air["echo_slope"] * phase * inverse_sqrt(1 + phase**2 / 4)
+        )
+        lag += _ECHO * air["echo_delay"]
         log_ratio = log_light - jnp.log(ray.power * self.mean.distance**2 + 1e-5)
         delay = (real * rise - self.lift) * jnp.clip(delay_per_km, -40, 40) + real * lag + drift
         return real * jnp.minimum(log_ratio, 30.0), delay
@@ -153,10 +160,10 @@ class AirGlow(LinearGlow):
     names: ClassVar[tuple[str, ...]] = names_of("ionosphere", "glow")
 
     def priors(self, camera: Camera) -> Entries:
-        # Of all sources, 45% are upright strokes to the ground, and 25% upright ones in the cloud.
+        # Of all sources, 35% are upright strokes to the ground, and 15% upright ones in the cloud.
         return super().priors(camera) | {
-            "h0": {"uniform": [0, 24], "near_low": [0.45, 1]},
-            "alpha0": {"uniform": [0, 90], "near_low": [0.7, 5]},
+            "h0": {"uniform": [0, 24], "near_low": [0.35, 1]},
+            "alpha0": {"uniform": [0, 90], "near_low": [0.5, 5]},
             "layer_sigma": {"uniform": [0, 6]},
             "linearity": {"uniform": [0, 1.05], "near_low": [0.95, 0.03]},
             **dict.fromkeys(("delay_slope", "delay_bend", "delay_ripple"), 0.0),

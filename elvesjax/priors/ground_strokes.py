@@ -64,14 +64,20 @@ class GroundStrokes(NamedTuple):
         """ln of the joint prior over the product of its marginals."""
         return library.log(sum(self._densities(h0, alpha0, library)))
 
-    def log_echo_factor(self, reflection: Any, real: Any, library: Any = np) -> Any:
-        """ln of a factor on the prior, for the share `real` of real air in the glow.
+    def log_coupling(self, h0: Any, alpha0: Any, reflection: Any, real: Any, library: Any) -> Any:
+        """ln of the factor on the marginals, for the share `real` of real air in the glow.
 
-        Real ground conducts, and returns most of such a pulse. Only the paper's glow, which has no
-        such physics, leaves the echo as free as its marginal says.
+        Real ground conducts, and returns most of such a pulse. The paper's glow stands for no real
+        lightning, so with it the echo is as free as its marginal says, and there are no heaps.
         """
         conducting = (_WEAK_ECHOES + 3 * reflection**2) / (_WEAK_ECHOES + _MEAN_SQUARE)
-        return library.log(1 + self.open_echo * library.clip(real, 0, 1) * (conducting - 1))
+        of_air = library.exp(self.log_factor(h0, alpha0, library))
+        of_air *= 1 + self.open_echo * (conducting - 1)
+        of_paper = 1.0
+        for heap, value in ((self.height, h0), (self.tilt, alpha0)):
+            of_paper *= (1 - heap.chance(value, library)) / (1 - heap.share)
+        real = library.clip(real, 0, 1)
+        return library.log(real * of_air + (1 - real) * of_paper)
 
     def probability(self, h0: Any, alpha0: Any) -> Any:
         """That a source of this height and tilt is a stroke to the ground."""

@@ -1,8 +1,8 @@
 """Sequential Monte Carlo from the valleys' Laplace approximations to the density itself.
 
 Particles drawn from a proposal q (`ridge`) pass through the tempered densities q^(1−λ)·p^λ (Del
-Moral, Doucet and Jasra 2006). At λ = 1 they run on as Markov chains, whose states are the draws. The
-proposal is fitted to their past at ever longer intervals (Roberts and Rosenthal 2007).
+Moral, Doucet and Jasra 2006). At λ = 1 they run on as Markov chains, whose states are the draws.
+The proposal is fitted to their past at ever longer intervals (Roberts and Rosenthal 2007).
 
 Every move is reversible with respect to q, so it is accepted with the ratio of the weights p/q. It
 is a fresh draw from q, which crosses between valleys, or a Crank–Nicolson step within one component

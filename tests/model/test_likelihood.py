@@ -13,9 +13,10 @@ from elvesjax import Parameters, Recording
 from elvesjax.instrument.counting import record
 from elvesjax.instrument.presets import MINI_EUSO
 from elvesjax.model import presets
+from elvesjax.model.alignment import as_curves
 from elvesjax.model.likelihood import ScaleMixture, likelihood_of
 from elvesjax.model.pools import pool_nodes
-from elvesjax.model.summaries import as_curves, summarise
+from elvesjax.model.summaries import summarise
 from elvesjax.parts.optics import Pixels
 from tests.brute_force import brute_force
 from tests.recordings import flash

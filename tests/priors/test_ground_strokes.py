@@ -15,7 +15,7 @@ def test_the_class_keeps_both_marginals_and_has_its_stated_share():
     factor = np.exp(strokes.log_factor(h0, alpha0))
     for axis in (0, 1):
         np.testing.assert_allclose(factor.mean(axis=axis), 1, atol=2e-3)
-    assert np.mean(factor * strokes.probability(h0, alpha0)) == pytest.approx(0.45, abs=2e-3)
+    assert np.mean(factor * strokes.probability(h0, alpha0)) == pytest.approx(0.35, abs=2e-3)
     assert strokes.probability(0.5, 2.0) > 0.9 > 0.01 > strokes.probability(0.5, 40.0)
 
 
