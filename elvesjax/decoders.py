@@ -20,8 +20,8 @@ from elvesjax.detection.search import elve_events
 from elvesjax.errors import ElvesError, UsageError
 from elvesjax.forward.integral import expected_signal
 from elvesjax.instrument.camera import Camera
+from elvesjax.model.alignment import as_curves
 from elvesjax.model.presets import readout_of
-from elvesjax.model.summaries import as_curves
 from elvesjax.parameters.declarations import check_values
 from elvesjax.parameters.elve import Parameters
 from elvesjax.parts.sky import DiffuseLight, ScatteringAir

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from elvesjax.compare import CANNOT_TELL, compare
+from elvesjax.compare import compare
 from elvesjax.errors import NoElveError
 from elvesjax.forward.integral import expected_signal
 from elvesjax.generate.event import simulate_recording
+from elvesjax.inference.pulses import CANNOT_TELL
 from elvesjax.instrument.camera import pixel_delays
 from elvesjax.instrument.presets import MINI_EUSO
 from elvesjax.parameters.elve import Parameters
