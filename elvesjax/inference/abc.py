@@ -21,6 +21,7 @@ from elvesjax.inference.abc_summaries import (
     choose_summaries,
     elve_summary,
     errors_summary,
+    warp_of,
 )
 from elvesjax.inference.answer import answer
 from elvesjax.inference.fit import Fit
@@ -186,7 +187,7 @@ def run_abc(fit: Fit, seed: int, beams: int | None = None) -> Result:
         inputs = inputs._replace(sizes=on_device(sizes))
         if beams:
             inputs = _with_beams(inputs, posterior, valleys[0], beams, random)
-        runs.append(_elve(inputs, posterior.warp(pulses), start, random))
+        runs.append(_elve(inputs, warp_of(posterior, pulses), start, random))
         facts += [runs[-1].facts, of_sizes]
 
     weighted = list(zip(shares.values(), runs, strict=True))

@@ -22,7 +22,6 @@ from elvesjax.parameters.elve import Parameters
 from elvesjax.parts.discrepancy import Patterns, patterns
 from elvesjax.parts.part import Values, pytree
 from elvesjax.reference.beams import fire_beams
-from elvesjax.samplers.density import Warp
 from elvesjax.utils.compiling import on_device
 
 Pooled = Float[Array, "pool lag"]
@@ -146,13 +145,14 @@ class Matching(NamedTuple):
     steps: Float[Any, "matched matched"]  # the change in y that undoes a score of 1
     origin: Float[Any, " coordinate"]  # y at the best fit
     slopes: Float[Any, "matched coordinate"]  # how their y follows that of the others
-    warp: Warp
+    grid: Float[Any, " knot"]  # of z
+    tables: Float[Any, "coordinate knot"]  # y on that grid
     gaussian: Float[Any, " matched"]  # 1 for those whose prior is Gaussian, and else 0
     reach: Float[Any, " matched"]  # the longest step in y
     bounds: Float[Any, "2 matched"]  # of y
 
     def first_guess(self, point: Float[Array, " coordinate"]) -> Float[Array, " matched"]:
-        own = jax.vmap(jnp.interp, (0, None, 0))(point, *self.warp)
+        own = jax.vmap(jnp.interp, (0, None, 0))(point, self.grid, self.tables)
         guess = product(self.rows, self.origin) + product(self.slopes, own - self.origin)
         return jnp.clip(guess, *self.bounds)
 
@@ -164,8 +164,8 @@ class Matching(NamedTuple):
 
     def point(self, y: Float[Array, " matched"]) -> Float[Array, " coordinate"]:
         """With 0 in the other coordinates."""
-        tables = jnp.asarray(self.warp.tables)[jnp.argmax(self.rows, axis=1)]
-        return product(jax.vmap(jnp.interp, (0, 0, None))(y, tables, self.warp.grid), self.rows)
+        tables = jnp.asarray(self.tables)[jnp.argmax(self.rows, axis=1)]
+        return product(jax.vmap(jnp.interp, (0, 0, None))(y, tables, self.grid), self.rows)
 
 
 class Inputs(NamedTuple):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from elvesjax.inference.abc_programs import Inputs, Matching, Residuals, Whitened, product
 from elvesjax.model.posterior import Posterior
-from elvesjax.samplers.density import Points
+from elvesjax.samplers.density import Points, Warp
 from elvesjax.samplers.levenberg_marquardt import Linearised
 
 Rows = Float[np.ndarray, "summary residual"]
@@ -43,6 +43,11 @@ def _matched(slopes: Float[np.ndarray, "free row"], linear: np.ndarray) -> list[
     return chosen
 
 
+def warp_of(posterior: Posterior, pulses: int) -> Warp:
+    """A run has one number of pulses, so the coordinates of all of them can be warped."""
+    return posterior.coordinates.warp(posterior.model.waveform.unused(pulses))
+
+
 def choose_summaries(
     posterior: Posterior, best: Linearised, nearby: Points
 ) -> tuple[Float[np.ndarray, "drawn coordinate"], Matching, Rows, np.ndarray]:
@@ -59,7 +64,7 @@ def choose_summaries(
         The fields `drawn`, `matching`, `scores` and `linear` of `Inputs`. Each summary has a noise
         of about 1, or is 0 if it says nothing.
     """
-    space, warp = best.space, posterior.warp(best.label)
+    space, warp = best.space, warp_of(posterior, best.label)
     units, sizes = np.eye(len(best.point))[space.free], _DIFFERENCE * space.scales[space.free, None]
     points, count = np.vstack([best.point, best.point + sizes * units, nearby]), len(units)
     found = posterior.evaluate(points, np.full(len(points), best.label)).residuals.astype(float)
@@ -78,8 +83,13 @@ def choose_summaries(
     following = -(steps @ (others @ axes).T / (drawn @ stretch)) @ drawn
     prior = posterior.model.prior
     gaussian = own @ [name in prior and bool(prior[name].normal) for name in posterior.model.names]
-    limits = own @ (space.scales * stretch), (own @ warp.tables[:, [0, -1]]).T
-    matching = Matching(own, transposed(axes.T), steps, origin, following, warp, gaussian, *limits)
+    # Each y counts from 0, since the warp's own offsets would cost digits in single precision.
+    tables, origin = warp.tables - warp.tables[:, :1], origin - warp.tables[:, 0]
+    grid = np.linspace(-warp.reach, warp.reach, tables.shape[1])
+    limits = own @ (space.scales * stretch), (own @ tables[:, [0, -1]]).T
+    matching = Matching(
+        own, transposed(axes.T), steps, origin, following, grid, tables, gaussian, *limits
+    )
 
     others -= others @ axes @ axes.T
     far -= far @ linear.T @ linear
