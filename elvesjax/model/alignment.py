@@ -153,5 +153,5 @@ def aligned_event(model: Model, event: Event, ring: Ring) -> AlignedEvent:
     lags = _lags(brief, valid, model, geometry, brightness)
     times, sigma = geometry.passage[:, None] + lags, KERNEL * (lags[1] - lags[0])
     alignment = Alignment.of(times / frame, sigma / frame, valid)
-    exposed = alignment.kernel.any(axis=-1)
+    exposed = np.asarray(alignment.kernel.any(axis=-1))
     return AlignedEvent(light, diffuse, geometry, crossing, brightness, lags, alignment, exposed)

@@ -224,14 +224,14 @@ def likelihood_of(model: Model, summaries: Summaries) -> Likelihood:
     of_pixels = patterns(
         model.camera.shape, np.linalg.norm(geometry.place, axis=1), geometry.passage
     )
-    own = of_pixels._make(summaries.shares @ each for each in of_pixels)
+    own = of_pixels.pooled(summaries.shares)
     whitening, log_volume = _whitening(summaries, errors.quadrature, own.smear)
     sizes = np.einsum("kl,kl->k", whitening[:, 0], summaries.template)
     gains = _gain_mixture(model, summaries.shares, own, sizes)
     basis, shapes = _shape_mixture(errors, summaries, own, whitening[:, 1:].astype("f4"))
 
     used = int(np.sum(whitening.any(axis=-1)))
-    freedom = max(used - np.count_nonzero(sizes) - int(basis.any(axis=1).sum()), 0)
+    freedom = max(used - int(np.count_nonzero(sizes)) - int(basis.any(axis=1).sum()), 0)
     half, prior = freedom / 2, errors.noise**-2
     log_norm = gammaln(half + prior) - gammaln(prior) + prior * np.log(prior)
     log_norm += log_volume - (half + prior) * np.log(half + prior) - used / 2 * np.log(2 * np.pi)

@@ -96,7 +96,8 @@ class Model:
         sample = jax.tree.map(lambda each: each[::stride], self.pixels)
         even = sample._replace(sensitivity=jnp.full(len(sample.centres), 1 / len(sample.centres)))
         scene = replace(self, seen=even).lit(values, sample).scene
-        light, delay = (each[0] for each in rays(scene, *jnp.asarray(sample.centres).T, 0.0))
+        u, v = jnp.asarray(sample.centres).T
+        light, delay = (each[0] for each in rays(scene, u, v, 0.0))
         late = (values["t0"] + delay - self.frames * self.camera.frame_length) / 10
         logs = jnp.log(light * sample.sensitivity + 1e-30) + jax.nn.log_sigmoid(-late)
         return sample._replace(sensitivity=jax.nn.softmax(logs))

@@ -125,11 +125,13 @@ def _model(event: Event, prior: Prior | None, source: Source | None, assume: str
     instant = isinstance(source, Current) and "instant" in (source.rise, source.decay)
     if instant and assume == "flight":
         raise UsageError("the glow of real air needs a pulse with a duration. Give short edges.")
-    model = presets.for_event(assume, event, GAUSSIAN_PULSE if tabulated else source)
+    current = GAUSSIAN_PULSE if isinstance(source, Waveform) else source
+    model = presets.for_event(assume, event, current)
     read = {*model.names, *names_of("stand_in")}
     given = {} if prior is None else prior.to_entries()
     if tabulated or instant:
-        model = replace(model, waveform=(_Instant if instant else _Tabulated)(source))
+        held: Any = source  # `_Tabulated` keeps a `Waveform` in place of the `Current`
+        model = replace(model, waveform=(_Instant if instant else _Tabulated)(held))
     model = presets.with_prior(
         model, model.prior.updated({n: given[n] for n in given if n in read})
     )

@@ -228,12 +228,8 @@ def condition(model: Model, event: Event, ring: Ring) -> Posterior:
     place = complex(ring.x0, ring.y0)
     coordinates = coordinates_for(model.prior, model.names, place, max(total, 1e-6))
     # Only what the function reads goes into it, so that one compiled program serves all events.
-    camera = replace(
-        model.camera,
-        name="",
-        calibration=None,
-        **dict.fromkeys(("centres", "widths", "sensitivity")),
-    )  # type: ignore[arg-type]
+    unset: dict[str, Any] = dict.fromkeys(("calibration", "centres", "widths", "sensitivity"))
+    camera = replace(model.camera, name="", **unset)
     unread: dict[str, Any] = dict.fromkeys(("readout", "prior", "frames", "pixels"))
     quadrature = model.quadrature._replace(integral=None, thin=None)  # type: ignore[arg-type]
     pooled = PooledModel(

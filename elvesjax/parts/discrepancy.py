@@ -43,6 +43,10 @@ class Patterns(NamedTuple):
     trends: Modes  # broadly against range
     smear: Float[Any, "pixel 1"]  # σ of the delays within a pixel, in µs: no pattern, but a scale
 
+    def pooled(self, shares: Float[np.ndarray, "pool pixel"]) -> "Patterns":
+        """The mean of each over the pixels of each pool."""
+        return Patterns(*(shares @ each for each in self))
+
 
 def _bumps(places: Any, centres: np.ndarray, library: Any) -> Any:
     offsets = (places[..., None] - centres) / (centres[1] - centres[0])
@@ -136,9 +140,9 @@ class Discrepancy(Part):
         shapes = (amounts + waveform * latents["waveform_errors"]) @ lag_modes(grid).T
         nearest = jnp.clip(jnp.round(lags - grid[0]), 0, len(grid) - 1).astype(int)
         step = lags[0, 1] - lags[0, 0]
-        slope = jnp.gradient(signal, axis=1) / step
+        slope = jnp.asarray(jnp.gradient(signal, axis=1)) / step
         delay, variance = _units(own.smear)
-        change = variance / 2 * wide[:, None] * jnp.gradient(slope, axis=1) / step
+        change = variance / 2 * wide[:, None] * jnp.asarray(jnp.gradient(slope, axis=1)) / step
         change -= delay * late[:, None] * slope
         log_factor = log_gain[:, None] + jnp.take_along_axis(shapes, nearest, axis=1)
         return jnp.maximum(signal + timing * change, 0) * jnp.exp(log_factor)

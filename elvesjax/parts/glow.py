@@ -186,7 +186,7 @@ class AirGlow(LinearGlow):
             return jax.tree.map(lambda each: jnp.sum(each * shares, axis=-1), columns)
 
         pair = mean_seen(jnp.array([0.0, _WEAKER]))
-        mean = _Column(*(each[0] for each in pair[:4]), *pair[4:])
+        mean = _Column(*[*(each[0] for each in pair[:4]), *pair[4:]])
         slope = 2 + real * ((pair.log_light[1] - mean.log_light) / _WEAKER - 2)
         log_currents = jnp.log(jnp.maximum(energies / energies.max(), 1e-3)) / slope
 

@@ -118,7 +118,7 @@ class _Extinction(NamedTuple):
     optical_depth: Scalar
 
     def __call__(self, ray: Ray) -> tuple[PerRay, Field]:
-        return -self.optical_depth * air_mass(ray.sight), 0.0
+        return jnp.multiply(-self.optical_depth, air_mass(ray.sight)), 0.0
 
 
 @pytree

@@ -1,7 +1,7 @@
 """What the parts of a model have in common."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
@@ -13,11 +13,11 @@ Values = Mapping[str, Any]  # a scalar for each parameter of the model, by name
 Entries = dict[str, Any]  # marginal priors by name, as a prior file writes them
 Shapes = dict[str, tuple[int, ...]]  # of latent variables, which are all standard normal
 
-_Class = TypeVar("_Class", bound=type)
+_Instance = TypeVar("_Instance")
 
 
-@dataclass_transform(frozen_default=True)
-def pytree(cls: _Class) -> _Class:
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
+def pytree(cls: type[_Instance]) -> type[_Instance]:
     """Make a frozen dataclass whose fields JAX can trace."""
     return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
 

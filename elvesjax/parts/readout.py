@@ -115,7 +115,8 @@ class AnalogueChannels(Corrected):
     module_sd: Scalar = 0.0  # of the log of the gain that a module, a row of channels, shares
 
     def shared_gains(self, shape: tuple[int, ...]) -> Float[np.ndarray, "pixel mode"]:
-        return self.module_sd * np.repeat(np.eye(shape[0]), shape[1], axis=0)
+        module_sd: Any = self.module_sd  # JAX may trace it
+        return module_sd * np.repeat(np.eye(shape[0]), shape[1], axis=0)
 
 
 @pytree

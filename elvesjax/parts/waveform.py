@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from elvesjax.forward.spectral import Spectrum, rotation
 from elvesjax.instrument.camera import Camera
 from elvesjax.parameters.declarations import MOST_PULSES, names_of
+from elvesjax.parameters.elve import Scalar
 from elvesjax.parts.part import Entries, Part, Values, pytree
 from elvesjax.physics.current import (
     EDGE_ENERGY,
@@ -43,16 +44,18 @@ class Shape(NamedTuple):
     def spectrum(self, omega: Float[Array, " frequency"]) -> Spectrum:
         parts = [(edge, edge_spectrum(edge.kind, omega * edge.tau)) for edge in self.edges]
         real = sum(edge.share * values[0] for edge, values in parts)
-        return Spectrum(real, sum(edge.side * edge.share * values[1] for edge, values in parts))
+        imaginary = sum(edge.side * edge.share * values[1] for edge, values in parts)
+        return Spectrum(jnp.asarray(real), jnp.asarray(imaginary))
 
     def emitted(self, times: Float[Any, "..."]) -> Float[Array, "..."]:
         """The energy emitted up to these times, less that before the peak."""
-        return sum(
+        energy = sum(
             side * share * edge_share(kind, jnp.maximum(side * times, 0.0) / tau)
             for kind, side, tau, share in self.edges
         )
+        return jnp.asarray(energy)
 
-    def moment(self, order: int) -> Float[Array, ""]:
+    def moment(self, order: int) -> Scalar:
         """The mean of the time (`order` 1) or of its square (2), in µs."""
         return sum(
             share * (side * tau) ** order * EDGE_MOMENTS[kind][order - 1]

@@ -76,7 +76,7 @@ def glow_law(
             value = value * w + term
         return value
 
-    u = log_field - series("knee")
+    u = jnp.subtract(log_field, series("knee"))
     # XLA does not vectorise `logaddexp` on a CPU.
     below = jnp.maximum(-_KNEE_SHARPNESS * u, 0) + jnp.log(1 + jnp.exp(-_KNEE_SHARPNESS * abs(u)))
     # The rest depend on the field through a bounded measure of it, so that they level off.
