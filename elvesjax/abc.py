@@ -76,6 +76,7 @@ def abc(
 
 def _like(output: PyTree, observed: Any) -> PyTree:
     """The observed data as arrays, checked against the shapes that the program returns."""
+    structure: Any  # JAX's PyTreeDef has no usable type
     shapes, structure = jax.tree.flatten(output)
     try:
         arrays = [np.asarray(each) for each in structure.flatten_up_to(observed)]

@@ -92,6 +92,7 @@ def _check_efficiency(efficiency: Efficiency, members: Sequence[Member], grid: G
     if beyond := [
         member.name
         for member in members
+        if member.background is not None and member.distance is not None
         if not darkest <= member.background <= brightest or member.distance > farthest
     ]:
         warnings.append(
@@ -151,7 +152,7 @@ def _doubts(
     members: Sequence[Member], sizes: np.ndarray, inside: float, diagnostics: dict[str, float]
 ) -> list[str]:
     warnings = []
-    if few := [members[row].name for row in np.flatnonzero(sizes < _FEWEST_EVENT_DRAWS)]:
+    if few := [members[row].name for row in np.flatnonzero(sizes < _FEWEST_EVENT_DRAWS).tolist()]:
         warnings.append(
             f"Fewer than {_FEWEST_EVENT_DRAWS} draws carry the weight of {listed(few)}. Such an "
             "event is far from the others, or its prior was too narrow. Check it, and whether the "

@@ -91,7 +91,7 @@ def _storm(
 ) -> Storm:
     if kind not in SOURCES:
         raise UsageError(unknown_name("source", kind, SOURCES))
-    given = {name: values[name] for name in _SOURCE if name in values}
+    given: dict[str, Any] = {name: values[name] for name in _SOURCE if name in values}
     given |= {} if length is None else {"length": length}
     for name, value in (dict(values) | given).items():
         low, high = _LIMITS.get(name, (-math.inf, math.inf))
@@ -151,7 +151,9 @@ def simulate_full_wave(
         )
     if not _CELLS[0] <= cell <= _CELLS[1]:
         raise UsageError(f"a cell of {cell:g} km is outside {_CELLS[0]} to {_CELLS[1]} km.")
-    air = {"optical_depth": values.pop("optical_depth", _CLEAR_AIR)} if study.camera.site else {}
+    air: dict[str, Any] = {}
+    if study.camera.site:
+        air["optical_depth"] = values.pop("optical_depth", _CLEAR_AIR)
     check_values(values, (*_VIEW, *_SOURCE, "h_prime", "beta"))
     check_background(background, study.camera)
     storm, camera = _storm(source, values | air, length, pulse_delays, pulse_currents), study.camera

@@ -173,7 +173,7 @@ def _storm(
     own = source.peak_current * random.lognormal(0, _CURRENT_SD)
     currents = -np.append(own, random.lognormal(np.log(20), 0.6, count))
     rows = zip(time + times, *geodetic(frame.point(places)), currents, strict=True)
-    return list(rows)[not listed :]
+    return [tuple(row) for row in rows][not listed :]
 
 
 def write_night(

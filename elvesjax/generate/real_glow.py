@@ -129,7 +129,7 @@ def _emitted(edges: dict[str, float], times: Values) -> Any:
 
 def brightest_pixel(source: Discharge, camera: Camera) -> float:
     """The photons per m² that the brightest pixel gets over the whole elve. Nothing is filmed."""
-    return float(sum(ring.photons.sum(axis=0) for ring in _rings(source, camera)).max())
+    return float(np.max(sum(ring.photons.sum(axis=0) for ring in _rings(source, camera))))
 
 
 def film_discharge(

@@ -110,7 +110,8 @@ def make_events(members: Sequence[Member], grid: Grid) -> Events:
     count, he_edges, x_edges = len(members), grid.he_edges, grid.x_edges
     he = np.array([member.he.draws for member in members])
     log_prior = np.array([member.he.log_prior for member in members])
-    x, bins = np.zeros_like(he), np.zeros(he.shape, int)
+    x = np.zeros_like(he)
+    bins: np.ndarray = np.zeros(he.shape, int)
     inside = _covered(he_edges, np.array([member.he.bounds for member in members]))[:, None]
     if len(x_edges) > 2:
         draws, densities, bounds = map(
@@ -125,7 +126,8 @@ def make_events(members: Sequence[Member], grid: Grid) -> Events:
     else:
         bins += np.argmax(grid.allowed_heights)
     pulses = np.array([member.pulses or (1.0, 1.0) for member in members]).T
-    x, y, bins = np.float32(x).ravel(), np.float32(he - grid.typical_he).ravel(), bins.ravel()
+    x, y = (np.asarray(each, np.float32).ravel() for each in (x, he - grid.typical_he))
+    bins = bins.ravel()
     parts = (
         [x, y, x * x, y * y, x * y, x * (bins >= HIGH), *(bins == each for each in range(_BINS))],
         np.where(np.isfinite(log_prior), -log_prior, -1e30),  # a draw outside its own prior
@@ -147,6 +149,7 @@ def selected(
     he, no_yes = centres(grid.he_edges)[:, None, None], np.arange(2)
     chance = np.empty((len(members), len(current), len(he), 2, 2), np.float32)
     for row, member in enumerate(members):
+        assert member.distance is not None and member.background is not None
         at = Conditions(member.distance, current, member.background, he, no_yes[:, None], no_yes)
         chance[row] = np.maximum(efficiency.chance(at, coefficients), _LEAST_CHANCE)
     statistics = np.reshape(events.statistics, (-1, len(members), DRAWS))

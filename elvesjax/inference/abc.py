@@ -90,7 +90,7 @@ def _sizes(inputs: Inputs, random: np.random.Generator) -> tuple[np.ndarray, Fac
     simulator = _simulator(programs.errors_program, errors_summary, inputs)
     observed = jax.jit(errors_summary)(inputs.pools.model.likelihood.data, inputs)
     values, log_weights, facts = smc_abc(
-        simulator, observed, inputs, settings=_OF_ERRORS, seed=random.integers(2**31)
+        simulator, observed, inputs, settings=_OF_ERRORS, seed=int(random.integers(2**31))
     )
     return values["sizes"][resample(log_weights, _SIZE_DRAWS, random)], facts
 
@@ -124,7 +124,7 @@ def _elve(inputs: Inputs, warp: Warp, start: Points, random: np.random.Generator
         inputs,
         start={"point": start @ np.asarray(inputs.drawn).T},
         settings=settings,
-        seed=random.integers(2**31),
+        seed=int(random.integers(2**31)),
     )
     # One more generation, at the draws, gives them their matched coordinates.
     count = settings.simulations
@@ -198,7 +198,7 @@ def run_abc(fit: Fit, seed: int, beams: int | None = None) -> Result:
         (run.points, np.full(len(run.points), pulses), run.derived)
         for pulses, run in zip(shares, runs, strict=True)
     )
-    draws = jax.tree.map(lambda *each: np.concatenate(each)[rows], *parts)
+    points, labels, derived = jax.tree.map(lambda *each: np.concatenate(each)[rows], *parts)
     size = 1 / sum(share**2 / max(run.facts.effective_draws, 1) for share, run in weighted)
     simulator = "integral"
     if beams:
@@ -212,4 +212,4 @@ def run_abc(fit: Fit, seed: int, beams: int | None = None) -> Result:
         "summaries": runs[0].summaries,
         "effective_sample_size": size,
     }
-    return answer("abc", fit, *draws, diagnostics, failure=_failure(facts, size))
+    return answer("abc", fit, points, labels, derived, diagnostics, failure=_failure(facts, size))

@@ -56,7 +56,7 @@ class Pools(NamedTuple):
         of_pixels = patterns(shape, np.linalg.norm(geometry.place, axis=1), geometry.passage)
         dilution = np.linalg.norm(shares, axis=1)
         own = (
-            of_pixels._make(shares @ each for each in of_pixels),
+            of_pixels.pooled(shares),
             shares @ model.readout.shared_gains(shape),
             dilution,
             np.linalg.norm(shares * model.readout.gain_sd[:, 0], axis=1) / (dilution + 1e-30),
@@ -214,13 +214,14 @@ def elve_program(inputs: Inputs) -> tuple[Residuals, Float[Array, " measurement"
     The site `outcome` has the whole point, what follows from it, ln of the part of its prior that
     the program has not applied, and the mismatch.
     """
+    assert inputs.sizes is not None
     pools, matching = inputs.pools, inputs.matching
     drawn = numpyro.sample("point", dist.Normal(0, 1).expand([len(inputs.drawn)]).to_event())
     choice, beams, errors, others = jax.random.split(numpyro.prng_key(), 4)
     sizes, given = jax.random.choice(choice, inputs.sizes), product(drawn, inputs.drawn)
     noise = jax.random.normal(others, (len(matching.rows) + 2,))
     observed = pools.departure(pools.model.likelihood.data, inputs.fitted)
-    scatter = 0.0
+    scatter: Array | float = 0.0
     if inputs.beam_noise is not None:
         amounts = jax.random.normal(beams, inputs.beam_noise.shape[:1])
         scatter = jnp.tensordot(amounts, inputs.beam_noise, 1)

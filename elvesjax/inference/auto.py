@@ -69,5 +69,6 @@ def run_auto(fit: Fit, seed: int, effective_draws: int) -> Result:
         )
     count = max(2 * effective_draws, _LEAST_DRAWS)
     rows = random.permutation(np.arange(count) * len(found.points) // count)
-    draws = jax.tree.map(lambda each: each[rows], (found.points, found.labels, found.derived))
-    return answer("auto", fit, *draws, diagnostics, failure=failure)
+    draws = found.points, found.labels, found.derived
+    points, pulses, derived = jax.tree.map(lambda each: each[rows], draws)
+    return answer("auto", fit, points, pulses, derived, diagnostics, failure=failure)

@@ -249,7 +249,7 @@ def _sampled(density: _Density, valleys: list[Linearised], random: np.random.Gen
     )
     pilot = list(islice(first, (_NUTS.warmup + _PILOT) // _NUTS.segment))
     kept = np.concatenate([each.points for each in pilot], axis=1)[:, _NUTS.warmup :]
-    starts = np.vstack(kept).astype(float), np.ones(_NUTS.chains * _PILOT, int)
+    starts = np.vstack(list(kept)).astype(float), np.ones(_NUTS.chains * _PILOT, int)
     transports = fit_transports(valleys, *starts, len(starts[0]) / 2, random)
     drawn = segments(_log_density, density.model, transports, starts, _NUTS, random)
     found = until_mixed(drawn, lambda points, _: _geometry(density, points), _BUDGET, _NUTS)

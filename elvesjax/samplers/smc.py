@@ -251,7 +251,7 @@ def smc(
     first = around(valleys)
     state, history = _tempered(density, first, settings, random), list[State]()
     limit = max(settings.moves_per_draw * settings.effective_draws, settings.least_moves)
-    next_fit = settings.sweeps
+    next_fit: float = settings.sweeps
     while True:
         history += _tuned(
             density, state, max(len(history) // 10, settings.sweeps), settings, random

@@ -111,7 +111,8 @@ def _regression(
 
     Returns both sets of coefficients, and the σ that is left.
     """
-    basis, chosen = np.linalg.qr(linear)[0], []
+    basis = np.linalg.qr(linear)[0]
+    chosen: list[np.intp] = []
     left, others = (each - basis @ (basis.T @ each) for each in (target, candidates))
     floor = 1e-9 * np.sum(candidates**2, axis=0) + 1e-30
     while others.size and linear.shape[1] + len(chosen) < worth / 3:

@@ -89,14 +89,14 @@ def _labels(edges: Sequence[float] | np.ndarray) -> list[str]:
 def efficiency_table(efficiency: Efficiency) -> str:
     """The detected and the injected elves, by current and distance, and by background."""
     injections, detected = efficiency.injections, efficiency.detected
-    far = np.digitize(injections.distance, _DISTANCE_BINS[1:-1])
-    strong = np.digitize(injections.peak_current, _CURRENT_BINS[1:-1])
+    far = np.digitize(np.asarray(injections.distance), _DISTANCE_BINS[1:-1])
+    strong = np.digitize(np.asarray(injections.peak_current), _CURRENT_BINS[1:-1])
     rows = [["kA \\ km", *_labels(_DISTANCE_BINS)]]
     for row, label in enumerate(_labels(_CURRENT_BINS)):
         cells = (detected[(strong == row) & (far == n)] for n in range(len(_DISTANCE_BINS) - 1))
         rows.append([label, *map(_share, cells)])
     edges = np.quantile(injections.background, [0, 1 / 3, 2 / 3, 1])
-    bright = np.digitize(injections.background, edges[1:-1])
+    bright = np.digitize(np.asarray(injections.background), edges[1:-1])
     by_sky = (
         f"{_share(detected[bright == n])} at {label}"
         for n, label in enumerate(_labels(edges))
