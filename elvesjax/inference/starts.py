@@ -29,6 +29,7 @@ _SHAPES = (
     (16, 30, 0.02),
     (28, 14, 0.02),
 )  # τr, τd, tail
+_SLOW = 35.0  # µs of rise and decay together
 _LIGHT_ABOVE_H_PRIME = 3.5  # km
 _SUBSTEPS = 3  # times that are tried for a pulse, in each step of lag
 _SHORTEST_GAP = 16.0  # µs
@@ -75,13 +76,24 @@ def pattern_starts(posterior: Posterior, start: Start) -> list[list[Start]]:
     return families
 
 
-def opposite(posterior: Posterior, optimum: Linearised) -> list[Start]:
+def other_law(posterior: Posterior, optimum: Linearised) -> list[Start]:
+    """The same dipole under the paper's glow if it has real air's, and the other way round."""
+    coordinates = posterior.coordinates
+    if "linearity" not in coordinates.names or posterior.model.prior["linearity"].fixed:
+        return []
+    is_linear = posterior.values_at(optimum.point, optimum.label)["linearity"] > 0.5
+    return [
+        Start(coordinates.moved(optimum.point, **_GLOWS[0 if is_linear else -1]), optimum.label)
+    ]
+
+
+def opposite(posterior: Posterior, optimum: Linearised, least_tilt: float = 45.0) -> list[Start]:
     """A level dipole is the same as its opposite, which lies far away in the coordinates."""
     values = posterior.values_at(optimum.point, optimum.label)
     turned = posterior.coordinates.moved(
         optimum.point, alpha0=values["alpha0"], phi0=values["phi0"] + 180
     )
-    return [Start(turned, optimum.label)] if values["alpha0"] > 45 else []
+    return [Start(turned, optimum.label)] if values["alpha0"] > least_tilt else []
 
 
 def _trains(
@@ -127,7 +139,8 @@ def _trains(
 def waveform_starts(posterior: Posterior, start: Start, own_shape: bool) -> list[Start]:
     """Other echoes, shapes and trains, ranked by the light curve of the whole ring.
 
-    It gives the best for each band of heights, and the best for one pulse more and one fewer.
+    It gives the best for each band of heights, and for each number of pulses up to one more. That
+    curve has lost some of a slow pulse to the other light, so the best slow one is given too.
     """
     coordinates, h0 = posterior.coordinates, posterior.model.prior["h0"]
     echoes = [
@@ -157,7 +170,10 @@ def waveform_starts(posterior: Posterior, start: Start, own_shape: bool) -> list
         (abs(counts - best) == 0) & (bands >= 0),
         *((bands == band) & (counts >= 0) for band in np.unique(bands)),
     ]
-    families += [(counts == best + more) & (bands >= 0) for more in (-1, 1)]
+    families += [(counts == count) & (bands >= 0) for count in range(best + 2)]
+    lengths = [shape.get("tau_r", 0) + shape.get("tau_d", 0) for shape in shapes]
+    slow = np.tile(lengths, len(echoes)) > _SLOW
+    families += [(counts == 0) & slow & (bands == 0), (counts == 0) & slow, (counts == best) & slow]
     picks = dict.fromkeys(
         int(np.argmin(np.where(own, scores, np.inf))) for own in families if own.any()
     )

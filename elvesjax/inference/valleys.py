@@ -5,7 +5,14 @@ from itertools import chain
 
 import numpy as np
 
-from elvesjax.inference.starts import Start, opposite, pattern_starts, ring_start, waveform_starts
+from elvesjax.inference.starts import (
+    Start,
+    opposite,
+    other_law,
+    pattern_starts,
+    ring_start,
+    waveform_starts,
+)
 from elvesjax.model.posterior import Posterior
 from elvesjax.samplers.levenberg_marquardt import (
     FitSettings,
@@ -16,6 +23,7 @@ from elvesjax.samplers.levenberg_marquardt import (
 
 _ROUGH, _FINE = FitSettings(iterations=6, tolerance=1.5), FitSettings(iterations=25, tolerance=0.2)
 _ROUNDS = 4
+_LEVEL = 85.0  # degrees from the vertical
 _WORTHWHILE = 8.0  # nats that a round must gain for another to follow
 _BEHIND, _MOST = 14.0, 8  # nats by which a valley's mass may trail; valleys that are kept
 
@@ -53,16 +61,25 @@ def _climbed(
     """The `known` valleys, and those that the starts lead to.
 
     A start that falls far behind is dropped early. Two kinds climb to their end however slowly: the
-    best of the `usual` ones, and the best with a pulse fewer, which has to find its one shape.
+    best of the `usual` ones, and the best for each smaller number of pulses, which has to find a
+    wider shape.
     """
     best = max((each.log_density for each in known), default=-np.inf)
     rough = levenberg_marquardt(posterior, *_arrays([*usual, *starts]), _ROUGH, best)
     hopeful = distinct([*known, *rough], 3 * _BEHIND)[:_MOST]
-    fewer = [each for each in rough if each.label == hopeful[0].label - 1]
-    spared = [max(own, key=lambda e: e.log_density) for own in (rough[: len(usual)], fewer) if own]
+    fewer = [[each for each in rough if each.label == n] for n in range(1, hopeful[0].label)]
+    spared = [max(own, key=lambda e: e.log_density) for own in (rough[: len(usual)], *fewer) if own]
     new = [each for each in hopeful if not any(each is other for other in (*known, *spared))]
     found = [polished(posterior, own) for own in (new, *([each] for each in spared)) if own]
-    return distinct([*known, *chain(*found)], _BEHIND)[:_MOST]
+    ends = list(chain(*found))
+    # A climb stops at a level dipole, and goes on from its opposite.
+    stopped = [start for each in ends for start in opposite(posterior, each, _LEVEL)]
+    return distinct([*known, *ends, *_to_the_end(posterior, stopped[:2])], _BEHIND)[:_MOST]
+
+
+def _to_the_end(posterior: Posterior, starts: Sequence[Start]) -> list[Linearised]:
+    """Each start climbs alone, so that none is dropped for trailing another."""
+    return [levenberg_marquardt(posterior, *_arrays([start]), _FINE)[0] for start in starts]
 
 
 def polished(posterior: Posterior, valleys: Sequence[Linearised]) -> list[Linearised]:
@@ -94,6 +111,7 @@ def find_valleys(
         tried = _best_of_each(posterior, pattern_starts(posterior, start), best)
         upright, *starts = (each for _, each in tried)
         starts += waveform_starts(posterior, start, own_shape=True) + opposite(posterior, best)
+        valleys += _to_the_end(posterior, other_law(posterior, best))
         valleys = _climbed(posterior, starts, [upright], valleys)
         if valleys[0].log_mass < best.log_mass + _WORTHWHILE:
             break

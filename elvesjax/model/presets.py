@@ -129,12 +129,12 @@ def _of_camera(camera: Camera, frames: tuple[int, int], **noise: np.ndarray | fl
     """The read-out of a camera that does not count photons."""
     if not isinstance(camera.readout, AcCoupled):
         module_sd = _MODULE_SHARE * float(np.median(noise["gain_sd"]))
-        return AnalogueChannels(**noise, module_sd=module_sd)  # type: ignore[arg-type]
+        return AnalogueChannels(**noise, module_sd=module_sd)
     pages, rate = page_numbers(camera, frames), droop_rate(camera)
     steps = undrooped(1.0 * (pages[:, None] == np.arange(pages[-1] + 1)), rate).T
     return AcCoupledChannels(
         **noise, droop=drooped(np.eye(len(pages)), rate), rate=rate, pages=steps
-    )  # type: ignore[arg-type]
+    )
 
 
 def stated_readout(camera: Camera, frames: int, background: float = 1.0) -> Corrected:
