@@ -128,5 +128,5 @@ def test_a_bank_of_format_3_is_taken_up_by_the_recipe_in_its_checkpoint(tmp_path
     bank = build_bank(replace(recipe, bank=replace(recipe.bank, events=4)), folder)
     assert not recipe.legacy
     assert read_shard(bank.shards[0]).parameters.he == pytest.approx(
-        [94.243, 90.02, 84.87, 88.127], abs=1e-3
+        [83.531, 86.606, 88.945, 92.976], abs=1e-3
     )

@@ -43,7 +43,7 @@ class GroundStrokes(NamedTuple):
     def of(cls, prior: Prior) -> "GroundStrokes | None":
         """None for a prior without such heaps, whose marginals are then independent."""
         h0, alpha0 = prior["h0"], prior["alpha0"]
-        echo = float(prior["reflection"].near_low is not None)
+        echo = float("reflection" in prior and prior["reflection"].near_low is not None)
         if not (h0.near_low and alpha0.near_low) or h0.low or alpha0.low:
             return None
         return (

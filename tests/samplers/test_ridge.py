@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy.stats import multivariate_t
 
-from elvesjax.samplers.ridge import around, locate, soft_coordinates
+from elvesjax.samplers.ridge import STIFF_FREEDOM, around, locate, soft_coordinates
 from tests.samplers.toys import RIDGE, SIZE, VALLEYS, WIDTH, floor
 
 
@@ -26,10 +27,11 @@ def test_the_ridge_is_found_far_from_its_anchor_and_offsets_from_it_are_kept():
 
 @pytest.mark.parametrize("toy", [RIDGE, VALLEYS], ids=["ridge", "valleys"])
 def test_the_proposal_is_a_density_of_unit_mass(toy):
-    """By quadrature along the soft coordinate. Across it, the proposal is a Gaussian."""
+    """By quadrature along the soft coordinate. Across it, the proposal is a Student-t."""
     proposal, total = around(toy.valleys()), 0.0
     points = np.outer(np.linspace(-3.6, 3.6, 3601), [1, 0, 0, 0])
-    volume = np.prod(np.diag(proposal[0].stiff_root)) * (2 * np.pi) ** 1.5
+    root = proposal.roots[0, 1:, 1:]
+    volume = 1 / multivariate_t(shape=root @ root.T, df=STIFF_FREEDOM).pdf(np.zeros(SIZE - 1))
     for label in {label for _, label in toy.starts}:
         located = locate(toy, proposal, points, np.full(len(points), label), 0 * points)
         total += volume * np.trapezoid(np.exp(located.log_proposal), points[:, 0])

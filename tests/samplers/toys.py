@@ -30,8 +30,9 @@ class Toy(NamedTuple):
     def space(self, point, label):
         return Space(np.ones(SIZE, bool), np.arange(SIZE) == 0, np.ones(SIZE))
 
-    def warp(self, label):
-        return Warp(_GRID, np.tile(_GRID, (SIZE, 1)))
+    @property
+    def warp(self):
+        return Warp.of(_GRID[-1], np.tile(_GRID, (SIZE, 1)))
 
     def weighted(self, vectors, residuals):
         return vectors, lambda rows: rows
