@@ -78,6 +78,7 @@ def on_worker(settings, folder, fingerprint, job):
 
 def run(fault, *words):
     os.environ["FAULT"] = fault
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     stand_in()
     batch.reconstruct_event = _meeting(from_ring, "fit")
     page.page_html = _meeting(plain_page, "page")
