@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from elvesjax.inference.fit import Fit
-from elvesjax.inference.gains import BLINDING_GAIN_SD
 from elvesjax.inference.pulses import recovered_train, ring_causes
+from elvesjax.model.gains import BLINDING_GAIN_SD
 from elvesjax.model.posterior import Derived
 from elvesjax.parameters.declarations import DECLARATIONS
 from elvesjax.priors.ground_strokes import GroundStrokes

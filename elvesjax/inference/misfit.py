@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from elvesjax.inference.gains import gain_scatter
 from elvesjax.inference.noise import noise_diagnostics
 from elvesjax.model.alignment import Bins, as_curves
+from elvesjax.model.gains import gain_scatter
 from elvesjax.model.posterior import Posterior
 
 _SIGNIFICANT = 5.0  # σ

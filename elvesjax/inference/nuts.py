@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, Int
 from elvesjax.inference.answer import answer
 from elvesjax.inference.auto import sample
 from elvesjax.inference.fit import Fit
-from elvesjax.inference.gains import BLINDING_GAIN_SD
+from elvesjax.model.gains import BLINDING_GAIN_SD
 from elvesjax.model.posterior import PooledModel
 from elvesjax.parameters.declarations import DECLARATIONS
 from elvesjax.results.draws import Draws, tidy_draws

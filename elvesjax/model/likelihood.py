@@ -163,7 +163,8 @@ def _whitening(
     times = _QUADRATURE_TIME**2 + smear[..., None] ** 2, (_QUADRATURE_TIME / 2) ** 2
     correlation = sum(np.exp(-(apart**2) / each / 2) for each in times) / 2
     errors = size[:, None] * size[..., None] * correlation
-    covariance = rows @ (summaries.noise + summaries.other_light + errors) @ rows.mT
+    errors += summaries.noise + summaries.other_light + summaries.unequal_gains
+    covariance = rows @ errors @ rows.mT
     root = np.linalg.cholesky(covariance + np.eye(_ROWS) * ~kept[..., None])
     rows = np.linalg.solve(root, rows)
     # Householder's reflection takes the template's direction to the first row.

@@ -25,6 +25,7 @@ from elvesjax.model.alignment import (
     aligned_event,
     ring_geometry,
 )
+from elvesjax.model.gains import pixel_scatter
 from elvesjax.model.model import Model
 from elvesjax.model.pools import PerPixel, group_pixels, pool_nodes
 from elvesjax.parts.optics import Pixels
@@ -37,6 +38,7 @@ Groups = Int[np.ndarray, " pixel"]
 
 _BRIGHT = 20.0  # σ; brighter pools than this count alike in the template of a neighbour
 _ALIKE_RANGE, _ALIKE_PLACE = 40.0, 120.0  # km within which pools have similar light curves
+_MEASURED = 5.0  # σ of a pixel's light, from which its logarithm is about Gaussian
 _SEEN = 24  # places over which the glow's height is averaged
 _DIFFUSE_SD = 1.5  # of the diffuse light, over its lower envelope
 
@@ -48,6 +50,7 @@ class Summaries(NamedTuple):
     lags: Float[np.ndarray, " lag"]  # µs after the ring finder's passage
     noise: Float[np.ndarray, "pool lag lag"]  # covariance from photons and electronics
     other_light: Float[np.ndarray, "pool lag lag"]  # and from backgrounds and diffuse light
+    unequal_gains: Float[np.ndarray, "pool lag lag"]  # and from the gains within each pool
     template: Pooled  # the elve's own light, smoothed: it sets the size of the discrepancy
     stack: Float[np.ndarray, "2 lag"]  # the light curve of the whole ring, and its weight
     nodes: Pixels  # those of `pools.Nodes`, and then the first pixel to be lit
@@ -135,6 +138,35 @@ def _other_light(model: Model, own: AlignedEvent, weights: PerPixel, groups: Gro
     return covariance
 
 
+def _unequal_gains(
+    model: Model,
+    light: Aligned,
+    variance: Aligned,
+    template: Pooled,
+    weights: PerPixel,
+    groups: Groups,
+) -> Covariances:
+    """A pool's pixels differ in the shapes of their curves, so errors in gain reshape its sum.
+
+    The covariance is Σ_p σ_p²·d_p·d_pᵀ, with d the part of a pixel's weighted curve that is not in
+    proportion to its pool's. σ is the stated error of the gain, and what neighbours show beyond it.
+    """
+    count, stated = model.quadrature.pools, model.readout.gain_sd[:, 0]
+    totals, doubts = light.sum(axis=1), 2 * np.sqrt(np.pi) * KERNEL * variance.sum(axis=1)
+    curves = template[groups] + 1e-30
+    seen = np.sum(curves * (variance > 0), axis=1) / curves.sum(axis=1)  # share of the light
+    measured = (weights > 0) & (totals > _MEASURED * np.sqrt(doubts)) & (seen > 0.5)
+    logs = np.log(np.where(measured, totals / (seen * model.pixels.sensitivity + 1e-30), 1))
+    doubts = np.where(measured, doubts / (totals**2 + 1e-30) + stated**2, 1e6)
+    shape = model.camera.shape
+    sd = np.hypot(stated, pixel_scatter(logs.reshape(shape), doubts.reshape(shape)))
+
+    own = weights[:, None] * light
+    pooled = ((groups == np.arange(count)[:, None]) @ own)[groups] * (variance > 0)
+    shares = np.sum(own * pooled, axis=1) / (np.sum(pooled**2, axis=1) + 1e-30)
+    return _gram(sd[:, None] * (own - shares[:, None] * pooled), groups, count)
+
+
 def _likeness(own: AlignedEvent) -> Float[np.ndarray, "pixel feature"]:
     """Pixels that are within about 1 of each other in these have light curves of one shape."""
     place, blur = own.geometry.place, 2.5 * np.log(own.crossing**2 + 100)
@@ -164,7 +196,8 @@ def summarise(model: Model, event: Event, ring: Ring) -> Summaries:
     summing = (groups == np.arange(count)[:, None]) * weights
     nodes = pool_nodes(pixels, summing * sensitivity)
     exposure = summing @ (nodes.interpolation[..., None] * sensitivity[:, None] * exposed)
-    coverage, curves = exposure.sum(axis=0), summing @ own.alignment(own.light)
+    aligned = own.alignment(own.light)
+    coverage, curves = exposure.sum(axis=0), summing @ aligned
 
     diffuse, sigma = own.alignment.sampled(own.diffuse) * exposed, KERNEL * (lags[1] - lags[0])
     frames = 2 * np.sqrt(np.pi) * sigma / model.camera.frame_length  # that the kernel averages
@@ -176,7 +209,8 @@ def summarise(model: Model, event: Event, ring: Ring) -> Summaries:
     elve = curves - summing @ np.maximum(diffuse, 0)
     rough = summing**2 @ variance(gaussian_filter1d(elve / np.maximum(coverage, 0.2), 1.0, axis=1))
     template, stack = _template(elve, coverage, rough, summing * sensitivity @ _likeness(own))
-    noise = _gram(weights[:, None] * np.sqrt(variance(template)), groups, count)
+    of_pixels = variance(template)
+    noise = _gram(weights[:, None] * np.sqrt(of_pixels), groups, count)
 
     first = [np.argmin(own.geometry.passage)]
     maps = [np.vstack([a, b[first]]) for a, b in zip(nodes.pixels[:3], pixels[:3], strict=True)]
@@ -186,6 +220,7 @@ def summarise(model: Model, event: Event, ring: Ring) -> Summaries:
         lags=lags,
         noise=noise * np.exp(-(((lags - lags[:, None]) / sigma) ** 2) / 4),
         other_light=_other_light(model, own, weights, groups),
+        unequal_gains=_unequal_gains(model, aligned, of_pixels, template, weights, groups),
         template=template * coverage,
         stack=stack,
         nodes=Pixels._make([*maps, np.ones(len(maps[0]))]),

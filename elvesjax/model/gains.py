@@ -42,12 +42,19 @@ def _neighbours(values: Map, variances: Map, side: int) -> tuple[np.ndarray, np.
     return np.concatenate(steps, axis=None), np.concatenate(sizes, axis=None)
 
 
+def pixel_scatter(log_gains: Map, variances: Map) -> float:
+    """The σ of the log gains from pixel to pixel, beyond the `variances` of their estimates."""
+    return min(
+        float(np.sqrt(_excess_variance(*_neighbours(log_gains, variances, 1)) / 6)), _LARGEST_SD
+    )
+
+
 def gain_scatter(log_gains: Map, variances: Map) -> float:
     """The σ that the pixels' log gains have, beyond the `variances` of their estimates.
 
     Gains that err a block at a time average out less, and count for that much more.
     """
-    variance = own = _excess_variance(*_neighbours(log_gains, variances, 1)) / 6
+    variance = own = pixel_scatter(log_gains, variances) ** 2
     for side in (side for side in _BLOCKS if 2 * side <= min(log_gains.shape)):
         shared = _excess_variance(*_neighbours(log_gains, variances + own, side)) / 2
         variance = max(variance, own + shared * side**2)

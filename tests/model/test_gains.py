@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from elvesjax.inference.gains import gain_scatter
 from elvesjax.inference.noise import fit_student_t
+from elvesjax.model.gains import gain_scatter
 
 
 def test_the_gains_scatter_sees_pixels_and_tubes_but_no_smooth_pattern():
