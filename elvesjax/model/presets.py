@@ -73,6 +73,9 @@ def for_event(
     model = {"ideal": ideal, "flight": flight}[assume](event.camera, len(event.values), current)
     stated = event_entries(event, assumptions or Assumptions()) if assume == "flight" else {}
     stated |= _lopsidedness(event) if "lopsided_x" in model.names else {}
+    if event.gain_error is not None and event.camera.site is None:
+        # Such gains hide the dipole, so a heap at the vertical would pass for a measurement.
+        stated |= {"alpha0": {"uniform": [0, 90]}} if assume == "flight" else {}
     prior = model.prior.updated({name: stated[name] for name in stated if name in model.names})
     return replace(with_prior(model, prior), readout=readout_of(event))
 

@@ -7,7 +7,8 @@ import numpy as np
 from elvesjax.priors.marginal import Marginal
 from elvesjax.priors.prior import Prior
 
-_WEAK_ECHOES, _MEAN_SQUARE = 0.02, 0.855  # the floor of that factor; 3·⟨reflection²⟩ by default
+# In real air the prior of the echo is weighted by _WEAK_ECHOES + 3·reflection².
+_WEAK_ECHOES, _MEAN_SQUARE = 1.0, 0.855  # the second is the mean of 3·reflection² by default
 
 
 class _Heap(NamedTuple):
@@ -67,7 +68,7 @@ class GroundStrokes(NamedTuple):
     def log_coupling(self, h0: Any, alpha0: Any, reflection: Any, real: Any, library: Any) -> Any:
         """ln of the factor on the marginals, for the share `real` of real air in the glow.
 
-        Real ground conducts, and returns most of such a pulse. The paper's glow stands for no real
+        Real ground conducts, so a strong echo is the likelier. The paper's glow stands for no real
         lightning, so with it the echo is as free as its marginal says, and there are no heaps.
         """
         conducting = (_WEAK_ECHOES + 3 * reflection**2) / (_WEAK_ECHOES + _MEAN_SQUARE)
