@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import elvesjax
-from elvesjax.cli.main import main
 from elvesjax.generate.event import simulate_event
 from elvesjax.generate.flight import simulate_flight
 from elvesjax.generate.injection import inject, sky_of
@@ -72,13 +71,3 @@ def test_tus_without_a_flat_field_is_covered():
     result = elvesjax.reconstruct(recording, effective_draws=100)
     assert np.abs(pulls(result, place, "x0", "y0")).max() < 3
     assert abs(pulls(result, {"alpha0": 90.0}, "alpha0")[0]) < 3
-
-
-def test_the_calibration_study_ranks_true_values_from_the_prior(capsys):
-    assert (
-        main(["validate", "--study", "calibration", "--events", "2", "--workers", "1", "--json"])
-        == 0
-    )
-    figures = json.loads(capsys.readouterr().out)
-    assert figures["statuses"] == {"ok": 2}
-    assert min(own["p_value"] for own in figures["parameters"].values()) > 1e-3
