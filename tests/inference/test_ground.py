@@ -33,7 +33,7 @@ def test_an_elve_from_the_ground_gets_its_place_on_the_map_and_a_report(tmp_path
     assert "no network" in json.loads(capsys.readouterr().out)["message"]
 
 
-@pytest.mark.parametrize(("camera", "tilt", "x0"), [(MINI_EUSO, 40.0, 330.0), (TUS, 58.0, 800.0)])
+@pytest.mark.parametrize(("camera", "tilt", "x0"), [(MINI_EUSO, 38.5, 330.0), (TUS, 58.0, 800.0)])
 def test_a_steep_view_from_orbit_is_reconstructed(camera, tilt, x0):
     steep, truth = replace(camera, tilt=(tilt, 0.0)), {"x0": x0, "y0": 40.0, "alpha0": 10.0}
     elve = truth | {
